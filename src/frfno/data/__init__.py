@@ -1,0 +1,1 @@
+"""Random fields, sample designs, the label cache, and users' files."""

@@ -1,0 +1,140 @@
+"""Labelled samples, and the recipes that make them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
+from typing import Any, Self
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.data.designs import Distribution, Draws
+from frfno.data.fingerprint import fingerprint
+from frfno.equations import Equation, describe
+from frfno.equations.problem import Fields, Problem
+from frfno.numerics.grids import Grid
+from frfno.solver.loop import integrate
+from frfno.solver.schemes import scheme_named
+from frfno.solver.stability import UnstableError
+
+# Raise this when a change to the solver or the random fields changes labels.
+_REVISION = 1
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Problems with their solutions at equally spaced times up to `problem.time`.
+
+    `history` and `kappa` describe the last solver step, where there was one.
+    """
+
+    problem: Problem
+    u: Float[Tensor, "batch time component *nodes"]
+    history: Fields | None = None
+    kappa: Float[Tensor, "batch"] | None = None
+
+    @classmethod
+    def from_tensors(cls, equation: Equation, tensors: dict[str, Tensor]) -> Self:
+        u0, nu, alpha, s = (tensors[name] for name in ("u0", "nu", "alpha", "s"))
+        grid, time = equation.grid(u0.shape[2:]), torch.full_like(alpha, equation.horizon)
+        problem = Problem(equation, grid, u0, nu, alpha, s, time)
+        return cls(problem, tensors["u"], tensors.get("history"), tensors.get("kappa"))
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __getitem__(self, samples: slice | Tensor) -> Self:
+        extra = (None if t is None else t[samples] for t in (self.history, self.kappa))
+        return type(self)(self.problem[samples], self.u[samples], *extra)
+
+    def to(self, device: torch.device | str, **_: Any) -> Self:
+        extra = (None if t is None else t.to(device) for t in (self.history, self.kappa))
+        return type(self)(self.problem.to(device), self.u.to(device), *extra)
+
+    def sampled(self, grid: Grid) -> Self:
+        """The same samples on another grid: at the nodes themselves, where the grids nest."""
+        source = self.problem.grid
+        if grid.shape == source.shape:
+            return self
+        history = None if self.history is None else source.resample(self.history, grid)
+        problem, u = self.problem.resampled(grid), source.resample(self.u, grid)
+        return replace(self, problem=problem, u=u, history=history)
+
+    def level(self, index: int) -> tuple[Problem, Fields]:
+        """The problem posed at one of the stored times, and its solution."""
+        levels = self.u.shape[1]
+        time = self.problem.time * ((index % levels + 1) / levels)
+        return replace(self.problem, time=time), self.u[:, index]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything but the draws that decides a set of labels.
+
+    Args:
+        nodes: The grid on which labels are stored.
+        steps: The steps of the first attempt. A sample that goes unstable gets more.
+        refinement: How many times finer than `nodes` the solver's grid is.
+        shock_s: Samples with s below this are solved twice as finely again.
+        snapshots: The number of equally spaced times to store.
+    """
+
+    distribution: Distribution
+    scheme: str
+    nodes: int
+    steps: int | None = None
+    refinement: int = 1
+    shock_s: float = 0.0
+    snapshots: int = 1
+
+    @property
+    def grid(self) -> Grid:
+        return self.distribution.equation.grid(self.nodes)
+
+    def describe(self) -> dict[str, Any]:
+        source = self.distribution
+        families = {"initial": source.initial, "coefficient": source.coefficient}
+        return {
+            "revision": _REVISION,
+            "equation": describe(source.equation),
+            "equation_fingerprint": fingerprint(source.equation),
+            **{k: {"kind": type(f).__name__, **vars(f)} for k, f in families.items()},
+            "reference_nodes": source.reference_nodes,
+            **{k: v for k, v in asdict(self).items() if k != "distribution"},
+        }
+
+    def make(self, draws: Draws, device: torch.device) -> dict[str, Tensor]:
+        """Solve the draws in float32. The tensors come back on the CPU."""
+        times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
+        factors = self.refinement * (1 + (torch.from_numpy(draws.s) < self.shock_s))
+        parts, order = [], []
+        for factor in factors.unique().tolist():
+            order.append(chosen := (factors == factor).nonzero()[:, 0])
+            fine = self.grid.refined(factor)
+            problem = self.distribution.render(draws[chosen.numpy()], fine).to(device, torch.float32)
+            try:
+                solution = integrate(problem, scheme_named(self.scheme), self.steps, times=times)
+            except UnstableError as error:
+                raise UnstableError(error.reason, int(chosen[error.sample])) from None
+            u = solution.u.transpose(0, 1)
+            fields = {"u0": problem.u0, "nu": problem.nu, "u": u, "history": solution.history}
+            parts.append(
+                {name: fine.resample(field, self.grid) for name, field in fields.items()}
+                | {"alpha": problem.alpha, "s": problem.s}
+                | {"kappa": solution.kappa, "steps": solution.steps}
+            )
+        undo = torch.cat(order).argsort()
+        return {name: tensor[undo] for name, tensor in concatenate(parts).items()}
+
+
+def concatenate(parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.cat([part[name].cpu() for part in parts]) for name in parts[0]}
+
+
+def common_nodes(equation: Equation, grids: Sequence[int], at_least: int | None) -> int:
+    """The smallest grid of `at_least` nodes that contains the nodes of all `grids`."""
+    walls = equation.domain.walls
+    step = math.lcm(*(nodes - walls for nodes in grids))
+    return step * max(1, math.ceil(((at_least or 0) - walls) / step)) + walls

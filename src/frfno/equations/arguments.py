@@ -1,0 +1,150 @@
+"""From the arrays and numbers that users pass to a checked `Problem`, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from frfno.equations.base import Equation
+from frfno.equations.problem import Fields, Problem
+from frfno.numerics.grids import Grid
+
+Array = Any  # a tensor, or anything that NumPy turns into a real array
+
+# Walls this small beside the field are rounding, as from sin(π) in float32.
+_WALL_TOLERANCE = 1e-4
+
+
+def as_tensor(name: str, value: Array, like: Tensor | None = None) -> Tensor:
+    """A real float32 or float64 tensor; integers become float64 and half precision float32."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.ma.filled(value, np.nan) if np.ma.is_masked(value) else np.asarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} is not an array of numbers: {error}") from error
+        if array.dtype.kind not in "fiub":
+            shown = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
+            raise ValueError(f"{name} must hold real numbers, but is {shown}")
+        single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+        array = np.require(array, np.float32 if single else np.float64, ["C", "W"])
+        value = torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, but is {value.dtype}")
+    if like is not None:
+        return value.to(like.device, like.dtype)
+    if value.dtype in (torch.float32, torch.float64):
+        return value
+    return value.float() if value.is_floating_point() else value.double()
+
+
+def require(name: str, values: Tensor, good: Tensor, allowed: str) -> None:
+    """Raise, naming the first value that is not `good` and where it is."""
+    if not bool(good.all()):
+        index = tuple((~good).nonzero()[0].tolist())
+        where = f"[{', '.join(map(str, index))}]" if values.numel() > 1 else ""
+        value = float(values.detach()[index])
+        raise ValueError(f"{name}{where}={value:.8g} is not allowed: {name} must be {allowed}")
+
+
+def per_sample(name: str, value: Array, u0: Fields, largest: float = 1.0) -> Tensor:
+    """One number in (0, largest] for each sample."""
+    values = as_tensor(name, value, u0)
+    if values.numel() != 1 and values.squeeze().shape != (len(u0),):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but u0 holds {len(u0)} sample(s): "
+            "give one number, or one per sample"
+        )
+    require(name, values, (values > 0) & (values <= largest), f"in (0, {largest:g}]")
+    return values.reshape(-1).expand(len(u0))
+
+
+def as_fields(equation: Equation, name: str, u: Tensor) -> Fields:
+    """Add the batch and component axes that were left out."""
+    lead, n = tuple(u.shape[: -equation.ndim]), equation.components
+    fits = len(lead) <= 1 or lead[1:] == (1,) if n == 1 else len(lead) <= 2 and lead[-1:] == (n,)
+    if u.ndim < equation.ndim or not fits or u.numel() == 0:
+        axes = ", ".join("xyz"[: equation.ndim])
+        forms = f"({axes}), (batch, {axes})" if n == 1 else f"({n}, {axes})"
+        raise ValueError(
+            f"{name} has shape {tuple(u.shape)}, but {equation.name or 'the equation'} takes "
+            f"{forms} or (batch, {n}, {axes}), with no empty axis"
+        )
+    return u.reshape(-1, n, *u.shape[-equation.ndim :])
+
+
+def as_coefficient(equation: Equation, name: str, value: Tensor, u0: Fields) -> Tensor:
+    """Broadcast a number, numbers or fields to (batch, 1 or component, *nodes)."""
+    batch, components, *nodes = u0.shape
+    is_field = list(value.shape[-len(nodes) :]) == nodes
+    if is_field and value.shape == (batch,):
+        raise ValueError(
+            f"{name} of shape {tuple(value.shape)} could be a field or one number per sample: "
+            f"give it shape (1, {batch}) for a field, or ({batch}, 1) for numbers"
+        )
+    lead = tuple(value.shape[: -len(nodes)] if is_field else value.shape)
+    if not is_field and set(lead[2:]) == {1}:
+        lead = lead[:2]
+    if len(lead) == 1:
+        by_component = lead[0] == components and (equation.coefficients > 1 or batch != components)
+        lead = (1, lead[0]) if by_component else (lead[0], 1)
+    lead = lead or (1, 1)
+    if len(lead) != 2 or lead[0] not in (1, batch) or lead[1] not in (1, components):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but u0 holds {batch} sample(s) of "
+            f"{components} component(s) on {tuple(nodes)} nodes: give a number, one per sample, "
+            "or a field on the same nodes"
+        )
+    shaped = value.reshape(*lead, *(nodes if is_field else [1] * len(nodes)))
+    return shaped.expand(batch, -1, *nodes)
+
+
+def require_zero_walls(name: str, u: Fields, grid: Grid, first: int = 0) -> None:
+    """Refuse a Dirichlet field whose walls are not zero. Samples are counted from `first`."""
+    if not grid.walls:
+        return
+    u = u.detach()
+    edges = [u.narrow(dim, end, 1).flatten(1) for dim in grid.dims for end in (0, -1)]
+    walls = torch.cat(edges, 1).abs().amax(1)
+    size = torch.maximum(u.flatten(1).amax(1), -u.flatten(1).amin(1))
+    if bool((bad := walls > _WALL_TOLERANCE * size).any()):
+        i = int(bad.nonzero()[0])
+        raise ValueError(
+            f"{name} reaches {float(walls[i]):.3g} on the walls of sample {first + i}, where it "
+            "must be 0. A Dirichlet grid of N intervals stores N+1 nodes per axis, and the first "
+            "and last are the walls. If the array holds interior nodes only, pad it with zeros, "
+            "or pass interior=true on the command line"
+        )
+
+
+def make_problem(
+    equation: Equation, u0: Array, nu: Array, alpha: Array, s: Array, time: Array | None = None
+) -> tuple[Problem, Callable[[Tensor], Array]]:
+    """Check users' arguments. Also return the function that gives a result the form of `u0`."""
+    given = as_tensor("u0", u0)
+    fields = as_fields(equation, "u0", given)
+    try:
+        grid = equation.grid(tuple(fields.shape[2:]))
+    except ValueError as error:
+        raise ValueError(f"u0: {error}") from None
+    require("u0", given, given.isfinite(), "finite")
+    require_zero_walls("u0", fields, grid)
+    coefficient = as_tensor("nu", nu, fields)
+    require("nu", coefficient, (coefficient > 0) & coefficient.isfinite(), "positive and finite")
+    problem = Problem(
+        equation,
+        grid,
+        fields,
+        as_coefficient(equation, "nu", coefficient, fields),
+        per_sample("alpha", alpha, fields),
+        per_sample("s", s, fields),
+        per_sample("time", equation.horizon if time is None else time, fields, equation.horizon),
+    )
+
+    def restore(result: Tensor) -> Array:
+        result = result.reshape(*result.shape[: -fields.ndim], *given.shape).to(given)
+        # NumPy in gives NumPy out, unless that would cut a gradient that the caller asked for.
+        return result if isinstance(u0, Tensor) or result.requires_grad else result.numpy()
+
+    return problem, restore

@@ -1,0 +1,76 @@
+"""Incompressible Navier-Stokes in vorticity form on the unit torus."""
+
+from dataclasses import dataclass
+
+import torch
+
+from frfno.equations.base import Equation, State, Symmetry
+from frfno.equations.registry import register_equation
+from frfno.numerics.grids import Grid, PeriodicGrid
+
+
+def curl(field: State, grid: Grid) -> State:
+    """∇×field in 3-D; in 2-D, of a scalar ψ that points out of the plane: (∂yψ, -∂ₓψ)."""
+    d = grid.derivative
+    if grid.ndim == 2:
+        return torch.cat([d(field, 1), -d(field, 0)], 1)
+    pairs = (1, 2), (2, 0), (0, 1)
+    return torch.stack([d(field[:, j], i) - d(field[:, i], j) for i, j in pairs], 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NavierStokes(Equation):
+    """What the two- and three-dimensional forms share. The unknown is the vorticity ω."""
+
+    domain = PeriodicGrid
+
+    def velocity(self, vorticity: State, grid: Grid) -> State:
+        """Biot-Savart: the divergence-free velocity of zero mean whose curl is ω."""
+        return curl(grid.inverse_laplacian(vorticity), grid)
+
+    def derived(self, u: State, grid: Grid) -> dict[str, State]:
+        return {"speed": self.velocity(u, grid).square().sum(1, keepdim=True).sqrt()}
+
+
+@register_equation("navier_stokes_2d")
+@dataclass(frozen=True, kw_only=True)
+class NavierStokes2D(NavierStokes):
+    """D_t^α ω = -ν (-Δ)^s ω - u·∇ω. The published ν are 0.10, 0.15 and 0.20."""
+
+    horizon: float = 0.15
+
+    flow_axes = (0, 1)
+
+    def nonlinear(self, u: State, grid: Grid) -> State:
+        return -grid.transport(u, self.velocity(u, grid).split(1, 1))
+
+    @property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        return Symmetry(mirror=(0,), signs=(-1,)), Symmetry(mirror=(1,), signs=(-1,))
+
+
+@register_equation("navier_stokes_3d")
+@dataclass(frozen=True, kw_only=True)
+class NavierStokes3D(NavierStokes):
+    """D_t^α ω = -ν (-Δ)^s ω + (ω·∇)u - (u·∇)ω. The published ν is 0.15."""
+
+    horizon: float = 0.10
+
+    ndim = 3
+    components = 3
+    flow_axes = (0, 1, 2)
+
+    def nonlinear(self, u: State, grid: Grid) -> State:
+        velocity = self.velocity(u, grid)
+        total = -grid.transport(u, velocity.split(1, 1))
+        for axis, component in enumerate(u.split(1, 1)):
+            total = total.addcmul(component, grid.derivative(velocity, axis))
+        return total
+
+    @property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        # Vorticity is a pseudovector: a mirror keeps its normal component and flips the others.
+        return tuple(
+            Symmetry(mirror=(axis,), signs=tuple(1 if i == axis else -1 for i in range(3)))
+            for axis in range(3)
+        )

@@ -1,0 +1,58 @@
+"""A batch of initial-value problems in the one layout that the package computes in."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import Equation
+from frfno.numerics.grids import Grid
+
+Fields = Float[Tensor, "batch component *nodes"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An equation on a grid, with inputs and a final time per sample. Nothing is checked."""
+
+    equation: Equation
+    grid: Grid
+    u0: Fields
+    nu: Float[Tensor, "batch #component *nodes"]
+    alpha: Float[Tensor, "batch"]
+    s: Float[Tensor, "batch"]
+    time: Float[Tensor, "batch"]
+
+    def __len__(self) -> int:
+        return len(self.u0)
+
+    def __getitem__(self, samples: slice | Tensor) -> Self:
+        u0, nu, alpha, s, time = (tensor[samples] for tensor in self._tensors())
+        return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
+
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
+        u0, nu, alpha, s, time = (tensor.to(device, dtype) for tensor in self._tensors())
+        return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
+
+    def discretised(self, *, accurate: bool) -> Self:
+        """The same problem with the accurate, or the paper's, symbol and advection."""
+        return replace(self, grid=replace(self.grid, accurate=accurate))
+
+    def resampled(self, grid: Grid) -> Self:
+        """The problem on another grid; ν is interpolated as log ν, so it stays positive."""
+        u0 = self.grid.resample(self.u0, grid)
+        nu = self.grid.resample(self.nu.log(), grid, zero_walls=False).exp()
+        return replace(self, grid=grid, u0=u0, nu=nu)
+
+    def mean_nu(self) -> Float[Tensor, "batch #component"]:
+        """The frozen coefficient: the mean of ν over all stored nodes."""
+        return self.nu.mean(self.grid.dims)
+
+    def per_sample(self, values: Float[Tensor, "batch ..."]) -> Tensor:
+        """Append axes to per-sample values, so that they broadcast against the fields."""
+        return values[(..., *[None] * (self.u0.ndim - values.ndim))]
+
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return self.u0, self.nu, self.alpha, self.s, self.time

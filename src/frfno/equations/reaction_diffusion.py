@@ -1,0 +1,41 @@
+"""Fractional diffusion, alone and with a pointwise reaction."""
+
+from dataclasses import dataclass
+
+from frfno.equations.base import Equation, State, Symmetry
+from frfno.equations.registry import register_equation
+from frfno.numerics.grids import Grid
+
+
+@register_equation("diffusion")
+@dataclass(frozen=True, kw_only=True)
+class Diffusion(Equation):
+    """D_t^α u = -ν(x) (-Δ)^s u on the unit square with zero walls."""
+
+    horizon: float = 0.02
+
+    @property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        return Symmetry(mirror=(0,)), Symmetry(mirror=(1,))
+
+
+@register_equation("fisher_kpp")
+@dataclass(frozen=True, kw_only=True)
+class FisherKPP(Diffusion):
+    """Diffusion with logistic growth, N = ρ u (1 - u), for u between 0 and 1."""
+
+    rho: float = 6.0
+
+    def nonlinear(self, u: State, grid: Grid) -> State:
+        return self.rho * u * (1 - u)
+
+
+@register_equation("allen_cahn")
+@dataclass(frozen=True, kw_only=True)
+class AllenCahn(Diffusion):
+    """Diffusion with a double well, N = ρ (u - u³), for u between -1 and 1."""
+
+    rho: float = 4.0
+
+    def nonlinear(self, u: State, grid: Grid) -> State:
+        return self.rho * (u - u**3)

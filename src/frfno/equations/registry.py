@@ -1,0 +1,61 @@
+"""Equations by name. Stored files name an equation; they never say what to import."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from typing import Any, TypeVar
+
+from frfno.equations.base import Equation
+
+E = TypeVar("E", bound=type[Equation])
+
+EQUATIONS: dict[str, type[Equation]] = {}
+
+
+def register_equation(name: str) -> Callable[[E], E]:
+    """A class decorator that makes an equation known to configs and checkpoints as `name`."""
+
+    def register(cls: E) -> E:
+        if not (name.isascii() and name.isidentifier()):
+            raise ValueError(f"name={name!r} is not allowed: use letters, digits and underscores")
+        if name in EQUATIONS and EQUATIONS[name].__module__.startswith("frfno.equations."):
+            raise ValueError(f"name={name!r} belongs to a built-in equation: choose another")
+        cls.name = name
+        EQUATIONS[name] = cls
+        return cls
+
+    return register
+
+
+def equation(name: str | Equation, **parameters: Any) -> Equation:
+    """The equation `name`, with its published parameters except for those given.
+
+    >>> equation("burgers", horizon=0.06, beta=2.0)
+    """
+    if isinstance(name, Equation):
+        cls = type(name)
+    elif isinstance(name, str) and name in EQUATIONS:
+        cls = EQUATIONS[name]
+    else:
+        raise ValueError(
+            f"equation={name!r} is unknown: choose from {', '.join(EQUATIONS)}. For an equation of "
+            "your own, import its module first, or pass plugin=FILE.py on the command line"
+        )
+    allowed = [field.name for field in fields(cls)]
+    if unknown := sorted(set(parameters) - set(allowed)):
+        raise ValueError(
+            f"equation {cls.name} has no parameter {unknown[0]!r}: it takes {', '.join(allowed)}"
+        )
+    if isinstance(name, Equation):
+        return replace(name, **parameters) if parameters else name
+    return cls(**parameters)
+
+
+def describe(instance: Equation) -> dict[str, Any]:
+    """Plain values from which `equation(**description)` rebuilds the equation."""
+    if "name" not in vars(type(instance)):
+        raise ValueError(
+            f"{type(instance).__name__} has no name to store: decorate it with "
+            "@frfno.register_equation(NAME)"
+        )
+    return {"name": instance.name, **json.loads(json.dumps(asdict(instance)))}

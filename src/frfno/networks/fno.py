@@ -1,0 +1,132 @@
+"""The conditioned Fourier backbone of FrFNO, FNO and PINO."""
+
+import math
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu_, linear, pad
+
+from frfno.networks import layers
+from frfno.networks.fourier import Modes, fourier, lowest
+from frfno.networks.layers import Channels, Conditions
+from frfno.numerics.grids import Grid
+from frfno.numerics.precision import constant
+
+
+class FNO(nn.Module):
+    """Lifting, spectral blocks with FiLM, and projection, in any dimension.
+
+    Args:
+        modes: K, the retained wavenumbers per axis.
+        padding: "fixed" adds `padding_cells` zero cells on the far side of each axis, or
+            more if the grid cannot hold K modes. "proportional" adds `padding_fraction` of
+            the domain, so that a mode is the same function on every grid; modes that a
+            small grid cannot hold are then left out.
+        dynfrac: Also feed in the coordinates filtered by |k|^-α (the paper's DynFrac2d).
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        conditions: int,
+        ndim: int,
+        *,
+        width: int = 48,
+        depth: int = 4,
+        modes: int = 10,
+        padding: str = "fixed",
+        padding_cells: int = 4,
+        padding_fraction: float = 0.3125,
+        dynfrac: bool = True,
+    ) -> None:
+        super().__init__()
+        if padding not in ("fixed", "proportional"):
+            raise ValueError(f"model.padding={padding!r} is unknown: choose fixed or proportional")
+        self.modes, self.dynfrac = modes, dynfrac
+        self.padding, self.cells, self.fraction = padding, padding_cells, padding_fraction
+        channels = inputs + ndim * (1 + dynfrac) + conditions
+        self.lift = layers.perceptron(channels, 128, width, nn.LeakyReLU(inplace=True))
+        count = math.prod(map(len, lowest(modes, ndim)))
+        self.spectral = nn.ParameterList(
+            torch.rand(count, width, 2, width) / width**2 for _ in range(depth)
+        )
+        self.pointwise = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.film = layers.FiLM(conditions, width, depth)
+        self.project = layers.perceptron(width, 128, outputs, nn.LeakyReLU(inplace=True))
+
+    def period(self, grid: Grid) -> tuple[int, ...]:
+        """The nodes per axis after padding."""
+        if self.padding == "fixed":
+            return tuple(max(n + self.cells, 2 * self.modes) for n in grid.shape)
+        axes = zip(grid.shape, grid.intervals, strict=True)
+        return tuple(max(n, round(intervals * (1 + self.fraction))) for n, intervals in axes)
+
+    def forward(self, fields: Channels, conditions: Conditions, grid: Grid) -> Channels:
+        extra = layers.coordinate_channels(grid, fields)
+        if self.dynfrac:
+            extra += [filtered_coordinate(x, conditions[:, 0], self.modes) for x in extra]
+        x = layers.to_hidden(fields, *extra, layers.constant_channels(conditions, grid.ndim))
+        h = self.lift(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+
+        period = self.period(grid)
+        margins = [size for n, p in zip(grid.shape, period, strict=True) for size in (0, p - n)]
+        h = pad(h, (0, 0, 0, 0, *margins))
+        transform = fourier(period[::-1], lowest(self.modes, grid.ndim), x.dtype, x.device)
+        blocks = zip(self.spectral, self.pointwise, self.film(conditions), strict=True)
+        for i, (weights, local, (scale, shift)) in enumerate(blocks):
+            if i:
+                h = leaky_relu_(h)
+            mixed = mix_modes(transform.forward(h), weights)
+            h = transform.add_inverse(mixed, onto=linear(h, local.weight))
+            h = torch.addcmul(shift + scale * local.bias, h, scale)
+
+        h = h[tuple(slice(n) for n in grid.shape[::-1])]
+        return layers.from_hidden(self.project(h.flatten(0, -2)).unflatten(0, h.shape[:-1]))
+
+
+def mix_modes(spectrum: Modes, weights: Float[Tensor, "modes inputs 2 outputs"]) -> Modes:
+    """Multiply each mode's channels by its complex matrix."""
+    products = torch.bmm(spectrum.flatten(1, 2), weights.flatten(2))
+    return _ComplexSum.apply(products.view(*spectrum.shape[:3], *weights.shape[2:]))
+
+
+class _ComplexSum(torch.autograd.Function):
+    """(ac - bd, ad + bc) from the four real products. Autograd's slices would take four passes."""
+
+    @staticmethod
+    def forward(ctx: Any, p: Float[Tensor, "modes 2 batch 2 channel"]) -> Modes:
+        out = p.new_empty(*p.shape[:3], p.shape[4])
+        torch.sub(p[:, 0, :, 0], p[:, 1, :, 1], out=out[:, 0])
+        torch.add(p[:, 0, :, 1], p[:, 1, :, 0], out=out[:, 1])
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Modes) -> Tensor:
+        p = grad.new_empty(*grad.shape[:3], 2, grad.shape[3])
+        p[:, 0] = grad.transpose(1, 2)
+        p[:, 1, :, 0] = grad[:, 1]
+        p[:, 1, :, 1] = -grad[:, 0]
+        return p
+
+
+def filtered_coordinate(x: Channels, alpha: Float[Tensor, "#batch"], modes: int) -> Channels:
+    """A coordinate with its modes 0 < |k| < K multiplied by |k|^-α, and the others dropped.
+
+    A coordinate varies along one axis only, so the 2-D filter reduces to a 1-D sum.
+    """
+    log_k, harmonics = _ramp_harmonics(x.numel(), modes, x.dtype, x.device)
+    filtered = torch.exp(-alpha[:, None] * log_k) @ harmonics * x.flatten()[1]
+    return filtered.view(-1, *x.shape[1:]).to(x.dtype)
+
+
+@constant
+def _ramp_harmonics(
+    n: int, modes: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Float[Tensor, "k"], Float[Tensor, "k n"]]:
+    k = torch.arange(1, min(modes, n // 2 + 1), dtype=torch.float64)
+    spectrum = torch.fft.rfft(torch.arange(n, dtype=torch.float64))
+    harmonics = torch.fft.irfft(torch.diag(spectrum), n)[k.long()]
+    return k.log().to(device, dtype), harmonics.to(device, dtype)

@@ -1,0 +1,79 @@
+"""The discrete Fourier transform over chosen modes only, as real matrix products.
+
+It equals `rfftn` and `irfftn` with the other modes at zero. Being real, it needs no complex
+parameters and gives the same answer on every device, Hermitian spectrum or not.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.networks.layers import Hidden
+from frfno.numerics.precision import constant
+
+Modes = Float[Tensor, "modes 2 batch channel"]  # real and imaginary parts
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """One pair of matrices per axis of a `Hidden` tensor. The first axis is the halved one."""
+
+    analysis: tuple[Tensor, ...]
+    synthesis: tuple[Tensor, ...]
+
+    def forward(self, h: Hidden) -> Modes:
+        x, modes = h, 1
+        for matrix in self.analysis:
+            x = _multiply(matrix, x, modes)
+            modes *= len(matrix) // 2
+        return x.view(modes, 2, *h.shape[-2:])
+
+    def add_inverse(self, spectrum: Modes, onto: Hidden) -> Hidden:
+        """Add the inverse transform to `onto`, in place."""
+        x, modes = spectrum, len(spectrum)
+        for matrix in self.synthesis[:0:-1]:
+            modes //= matrix.shape[1] // 2
+            x = _multiply(matrix, x, modes)
+        last = self.synthesis[0].to(onto.dtype)
+        onto.view(len(last), -1).addmm_(last, x.view(last.shape[1], -1).to(onto.dtype))
+        return onto
+
+
+def _multiply(matrix: Tensor, x: Tensor, batch: int) -> Tensor:
+    if batch == 1:
+        return matrix @ x.reshape(matrix.shape[1], -1)
+    return torch.bmm(matrix.expand(batch, -1, -1), x.reshape(batch, matrix.shape[1], -1))
+
+
+def lowest(modes: int, ndim: int) -> tuple[range, ...]:
+    """FNO's wavenumbers: 0..K-1 on the halved axis, and -K..K-1 on the others."""
+    return (range(modes), *[range(-modes, modes)] * (ndim - 1))
+
+
+def every(shape: tuple[int, ...]) -> tuple[range, ...]:
+    """All the wavenumbers of `rfftn`."""
+    return (range(shape[0] // 2 + 1), *[range(-(n // 2), (n + 1) // 2) for n in shape[1:]])
+
+
+@constant
+def fourier(
+    shape: tuple[int, ...], wavenumbers: tuple[range, ...], dtype: torch.dtype, device: torch.device
+) -> Fourier:
+    """The transform on `shape` nodes. Wavenumbers that the nodes cannot resolve get zero."""
+    analysis, synthesis = [], []
+    for axis, (n, chosen, held) in enumerate(zip(shape, wavenumbers, every(shape), strict=True)):
+        k = torch.tensor(chosen, dtype=torch.float64)[:, None]
+        phase = 2 * math.pi / n * k * torch.arange(n)
+        resolved = (k >= held.start) & (k < held.stop)
+        cos, sin = phase.cos() * resolved, phase.sin() * resolved
+        if axis == 0:
+            matrix = torch.stack([cos, -sin], 1)
+            inverse = matrix * (1 + ((k > 0) & (2 * k < n)))[..., None]  # with the conjugates
+        else:
+            matrix = inverse = torch.stack([torch.cat([cos, sin], 1), torch.cat([-sin, cos], 1)], 1)
+        analysis.append(matrix.flatten(0, 1).to(device, dtype))
+        synthesis.append((inverse.flatten(0, 1).T / n).to(device, dtype).contiguous())
+    return Fourier(tuple(analysis), tuple(synthesis))

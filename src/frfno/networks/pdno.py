@@ -1,0 +1,69 @@
+"""The pseudo-differential neural operator."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import gelu
+
+from frfno.networks import layers
+from frfno.networks.fourier import every, fourier
+from frfno.networks.layers import Channels, Conditions
+from frfno.numerics.grids import Grid
+
+
+class PDNO(nn.Module):
+    """Blocks that multiply every Fourier mode by a learned function of k and the conditions."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        conditions: int,
+        *,
+        width: int = 72,
+        depth: int = 6,
+        hidden: int = 160,
+    ) -> None:
+        super().__init__()
+        self.lift = layers.perceptron(inputs + 2 + conditions, 128, width, nn.GELU())
+        self.symbols = nn.ModuleList(
+            nn.Sequential(
+                nn.Linear(3 + conditions, hidden),
+                nn.GELU(),
+                *layers.perceptron(hidden, hidden, 2 * width, nn.GELU()),
+            )
+            for _ in range(depth)
+        )
+        self.pointwise = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.film = layers.FiLM(conditions, width, depth)
+        self.project = layers.perceptron(width, 128, outputs, nn.GELU())
+
+    def forward(self, fields: Channels, conditions: Conditions, grid: Grid) -> Channels:
+        coordinates = layers.coordinate_channels(grid, fields)
+        x = layers.to_hidden(fields, *coordinates, layers.constant_channels(conditions, 2))
+        wavenumbers = every(grid.shape[::-1])
+        transform = fourier(grid.shape[::-1], wavenumbers, x.dtype, x.device)
+        features = _features(wavenumbers, conditions)
+
+        h = self.lift(x)
+        blocks = zip(self.symbols, self.pointwise, self.film(conditions), strict=True)
+        for i, (symbol, local, (scale, shift)) in enumerate(blocks):
+            if i:
+                h = gelu(h)
+            real, imaginary = symbol(features).chunk(2, -1)
+            spectrum = transform.forward(h)
+            cross = torch.stack([-imaginary, imaginary], 1)
+            product = torch.addcmul(spectrum * real[:, None], spectrum.flip(1), cross)
+            h = torch.addcmul(shift, transform.add_inverse(product, onto=local(h)), scale)
+        return layers.from_hidden(self.project(h))
+
+
+def _features(
+    wavenumbers: tuple[range, ...], conditions: Conditions
+) -> Float[Tensor, "modes #batch feature"]:
+    """log(1 + |k|), the direction of k, and the conditions."""
+    axes = [torch.arange(k.start, k.stop, device=conditions.device) for k in wavenumbers]
+    k = torch.cartesian_prod(*axes).flip(1).to(conditions.dtype)
+    size = k.norm(dim=1, keepdim=True)
+    modal = torch.cat([size.log1p(), k / (size + 1e-6)], 1)[:, None].expand(-1, len(conditions), -1)
+    return torch.cat([modal, conditions.expand(len(k), -1, -1)], -1)

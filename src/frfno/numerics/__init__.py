@@ -1,0 +1,1 @@
+"""Grids and their transforms, Caputo weights and memory, and the propagator."""

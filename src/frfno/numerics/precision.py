@@ -1,0 +1,51 @@
+"""Keeping numerical code in full precision, and its constants reusable."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import torch
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_caches: list[Any] = []
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, and TF32 or bfloat16 matrix products, which cost three digits."""
+    backend: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
+    before = backend.fp32_precision
+    reduced = before not in ("none", "ieee")
+    if reduced:
+        backend.fp32_precision = "ieee"
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        if reduced:
+            backend.fp32_precision = before
+
+
+def constant(build: F) -> F:
+    """Cache a function that builds tensors from hashable arguments.
+
+    The tensors are made outside inference mode, so that a first call during validation
+    does not leave behind something that autograd refuses.
+    """
+
+    @functools.lru_cache(maxsize=64)
+    @functools.wraps(build)
+    def cached(*args: Any, **kwargs: Any) -> Any:
+        with torch.inference_mode(False), torch.no_grad():
+            return build(*args, **kwargs)
+
+    _caches.append(cached)
+    return cast(F, cached)
+
+
+def clear_constants() -> None:
+    """Free every cached transform matrix, symbol and table."""
+    for cache in _caches:
+        cache.cache_clear()

@@ -1,0 +1,1 @@
+"""The time loop and its schemes, and the frozen linear response."""

@@ -1,0 +1,60 @@
+"""The frozen linear response of a problem: FrFNO's base field."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import State
+from frfno.equations.problem import Problem
+from frfno.numerics.precision import full_precision
+from frfno.numerics.propagator import Matrix, propagator
+
+
+def base_fields(
+    problem: Problem,
+    variants: Sequence[Problem],
+    *,
+    steps: int | None = None,
+    diagonal: bool = False,
+) -> Float[Tensor, "variant batch component *interior"]:
+    """The response to `problem.u0` at the orders, mean ν and time of each variant.
+
+    Args:
+        steps: Give the response of so many L1 steps instead of the exact one.
+        diagonal: Leave out the off-diagonal entries of the equation's matrices.
+    """
+    equation, grid = problem.equation, problem.grid
+    if diagonal:
+        diffusion, coupling = _diagonal(equation.diffusion), _diagonal(equation.coupling)
+        equation = replace(equation, diffusion=diffusion, coupling=coupling)
+    with full_precision(problem.u0.device):
+        spectrum = grid.transform(grid.interior(problem.u0))
+        fields = []
+        for variant in variants:
+            response = propagator(
+                grid,
+                spectrum,
+                variant.mean_nu(),
+                variant.alpha,
+                variant.s,
+                variant.time,
+                diffusion=equation.diffusion,
+                coupling=equation.coupling,
+                steps=steps,
+            )
+            fields.append(grid.inverse(response))
+        return torch.stack(fields)
+
+
+def base_field(problem: Problem, *, steps: int | None = None) -> State:
+    """The solution without N, and with ν frozen at its mean, on the interior nodes."""
+    return base_fields(problem, [problem], steps=steps)[0]
+
+
+def _diagonal(m: Matrix | None) -> Matrix | None:
+    if m is None:
+        return None
+    return tuple(tuple(v * (i == j) for j, v in enumerate(row)) for i, row in enumerate(m))

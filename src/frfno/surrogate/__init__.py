@@ -1,0 +1,1 @@
+"""A network with its equation and normalisation: predict, save, load and identify."""

@@ -1,0 +1,160 @@
+"""Everything needed to predict."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from frfno import equations
+from frfno.data.storage import write_tensors
+from frfno.equations import Equation
+from frfno.equations.arguments import Array, make_problem
+from frfno.equations.problem import Fields, Problem
+from frfno.surrogate.models import build_operator
+from frfno.surrogate.ranges import Ranges, warn_outside
+from frfno.version import __version__
+
+WEIGHTS_VERSION = 1
+# Nodes per forward pass: what stays in a CPU's cache, and what keeps a GPU busy.
+_CHUNK = {"cpu": 2**14, "other": 2**20}
+
+
+class Surrogate(nn.Module):
+    """A network with its equation, normalisation and trained ranges.
+
+    Args:
+        model: A name in `frfno.surrogate.models.MODELS`.
+        options: The keyword arguments of its network.
+        base_steps: For FrFNO, the L1 steps of the base field; None for the exact one.
+        timed: Condition on time too, to answer for any t up to the horizon.
+    """
+
+    def __init__(
+        self,
+        equation: str | Equation,
+        model: str,
+        options: Mapping[str, Any] | None = None,
+        *,
+        ablation: str = "none",
+        base_steps: int | None = None,
+        timed: bool = False,
+    ) -> None:
+        super().__init__()
+        self.equation = equations.equation(equation)
+        self.name, self.options, self.ablation = model, dict(options or {}), ablation
+        self.base_steps, self.timed = base_steps, timed
+        self.operator = build_operator(
+            self.equation, model, self.options, ablation, base_steps, conditions=2 + timed
+        )
+        self.ranges: Ranges = {}
+        self.config: dict[str, Any] = {}  # of the run that trained it
+        self.provenance: dict[str, Any] = {}  # that run's steps, timings and hardware
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values from which `from_description` rebuilds all but the weights."""
+        return {
+            "frfno_version": __version__,
+            "equation": equations.describe(self.equation),
+            "model": self.name,
+            **{key: getattr(self, key) for key in _ARGUMENTS + _RECORDS},
+        }
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        equation = equations.equation(**description["equation"])
+        with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random stream alone
+            built = cls(equation, description["model"], **{k: description[k] for k in _ARGUMENTS})
+        for key in _RECORDS:
+            setattr(built, key, dict(description[key]))
+        return built
+
+    def save(self, path: str | Path) -> None:
+        """Write the weights and description as one safetensors file, for `frfno.load`."""
+        header = {"format": "frfno-weights", "version": WEIGHTS_VERSION, **self.describe()}
+        write_tensors(Path(path), self.state_dict(), header)
+
+    def parameter_count(self) -> int:
+        """The number of weights, counting a complex one once, as the paper does."""
+        return sum(p.numel() // (1 + (".spectral." in k)) for k, p in self.named_parameters())
+
+    def forward(self, problem: Problem) -> Fields:
+        """The raw output that training fits: unchecked, in one batch, and not zero at the walls."""
+        columns = [problem.alpha, problem.s, problem.time][: 2 + self.timed]
+        shared = all(column.stride(0) == 0 for column in columns)  # one number, broadcast
+        if self.timed:
+            columns[2] = columns[2] / self.equation.horizon
+        conditions = torch.stack(columns, 1)
+        return self.operator(problem, conditions[:1] if shared else conditions)
+
+    def answer(self, problem: Problem, nodes: int | None = None) -> Fields:
+        """`predict` for a problem that is known to be valid, on the problem's device."""
+        grid = coarse = problem.grid
+        if nodes is not None:
+            coarse = replace(grid, shape=tuple(min(nodes, n) for n in grid.shape))
+        like = self.operator.std
+        size = max(1, _CHUNK.get(like.device.type, _CHUNK["other"]) // math.prod(coarse.shape))
+        result = problem.u0.new_zeros(problem.u0.shape)
+        for start in range(0, len(problem), size):
+            part = problem[start : start + size].to(like.device, like.dtype)
+            u = self(part) if coarse == grid else coarse.resample(self(part.resampled(coarse)), grid)
+            grid.interior(result[start : start + size]).copy_(grid.interior(u))
+        return result
+
+    def predict(
+        self,
+        u0: Array,
+        nu: Array,
+        alpha: Array,
+        s: Array,
+        *,
+        time: Array | None = None,
+        nodes: int | None = None,
+    ) -> Array:
+        """u at the horizon, on any grid, differentiable in every argument.
+
+        The arguments and result are those of `frfno.solve`. A query outside the trained
+        ranges gets an `ExtrapolationWarning`.
+
+        Args:
+            time: For a space-time model, a time in (0, horizon], or one per sample.
+            nodes: Run the network on at most this many nodes per axis, and interpolate.
+        """
+        if nodes is not None and not (isinstance(nodes, int) and nodes >= 8):
+            raise ValueError(f"nodes={nodes!r} is not allowed: give a whole number of at least 8")
+        problem, restore = make_problem(self.equation, u0, nu, alpha, s, time)
+        problem = self.admit(problem)
+        warn_outside(self.ranges, problem)
+        arguments = u0, nu, alpha, s, time
+        wanted = any(isinstance(a, torch.Tensor) and a.requires_grad for a in arguments)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (wanted or torch.is_tensor(u0))):
+            result = self.answer(problem, nodes)
+        if not bool((finite := result.flatten(1).sum(1).isfinite()).all()):
+            raise ValueError(
+                f"the prediction for sample {int((~finite).nonzero()[0])} is not finite: its "
+                "inputs are far outside the trained ranges, so use frfno.solve"
+            )
+        return restore(result)
+
+    def admit(self, problem: Problem) -> Problem:
+        """Refuse a valid problem that this model cannot take; give ν the model's channels."""
+        horizon, count = self.equation.horizon, self.equation.coefficients
+        if not self.timed and bool((problem.time < horizon * (1 - 1e-6)).any()):
+            raise ValueError(
+                f"time={float(problem.time.detach().min()):.6g} is not allowed: this model answers "
+                f"only at its horizon {horizon}. Train one with experiment=space_time"
+            )
+        nu = problem.nu
+        if nu.shape[1] > count and not bool((nu == nu[:, :1]).all()):
+            raise ValueError(
+                f"nu differs between components, but a model of {self.equation.name} takes one "
+                "nu for all: give one field, or use frfno.solve"
+            )
+        return replace(problem, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
+
+
+_ARGUMENTS = ("options", "ablation", "base_steps", "timed")
+_RECORDS = ("ranges", "config", "provenance")
