@@ -1,0 +1,31 @@
+"""Neural operators and fast solvers for space-time fractional PDEs.
+
+After Guofei Pang, "FrFNO: Injecting the Analytic Mittag-Leffler Propagator into a
+Resolution-Robust Neural Operator for Space-Time Fractional PDEs".
+"""
+
+from frfno.equations import Equation, Symmetry, equation, register_equation
+from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
+from frfno.solver.api import propagate, solve
+from frfno.solver.stability import UnstableError
+from frfno.surrogate.loading import load
+from frfno.surrogate.ranges import ExtrapolationWarning
+from frfno.surrogate.surrogate import Surrogate
+from frfno.version import __version__
+
+__all__ = [
+    "DirichletGrid",
+    "Equation",
+    "ExtrapolationWarning",
+    "Grid",
+    "PeriodicGrid",
+    "Surrogate",
+    "Symmetry",
+    "UnstableError",
+    "__version__",
+    "equation",
+    "load",
+    "propagate",
+    "register_equation",
+    "solve",
+]

@@ -49,7 +49,7 @@ class Labels:
         extra = (None if t is None else t[samples] for t in (self.history, self.kappa))
         return type(self)(self.problem[samples], self.u[samples], *extra)
 
-    def to(self, device: torch.device | str, **_: Any) -> Self:
+    def to(self, device: torch.device | str) -> Self:
         extra = (None if t is None else t.to(device) for t in (self.history, self.kappa))
         return type(self)(self.problem.to(device), self.u.to(device), *extra)
 

@@ -15,7 +15,7 @@ Fields = Float[Tensor, "batch component *nodes"]
 
 @dataclass(frozen=True)
 class Problem:
-    """An equation on a grid, with inputs and a final time per sample. Nothing is checked."""
+    """An equation on a grid, with inputs and a final time per sample."""
 
     equation: Equation
     grid: Grid
@@ -45,6 +45,16 @@ class Problem:
         u0 = self.grid.resample(self.u0, grid)
         nu = self.grid.resample(self.nu.log(), grid, zero_walls=False).exp()
         return replace(self, grid=grid, u0=u0, nu=nu)
+
+    def with_coefficients(self) -> Self:
+        """Give ν exactly the fields that the equation declares, as a network needs."""
+        nu, count = self.nu, self.equation.coefficients
+        if nu.shape[1] > count and not bool((nu == nu[:, :1]).all()):
+            raise ValueError(
+                f"nu differs between components, but a model of {self.equation.name} takes one "
+                "nu for all: give one field, or use frfno.solve"
+            )
+        return replace(self, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
 
     def mean_nu(self) -> Float[Tensor, "batch #component"]:
         """The frozen coefficient: the mean of ν over all stored nodes."""

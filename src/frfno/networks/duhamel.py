@@ -15,7 +15,7 @@ from torch.nn.functional import pad, silu
 from frfno.networks.layers import Conditions
 from frfno.numerics.grids import Grid
 
-GATES: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": silu}
+GATES: dict[str, Callable[[Tensor], Tensor]] = {"sigmoid": torch.sigmoid, "silu": silu}
 
 
 class Duhamel(nn.Module):
@@ -41,7 +41,7 @@ class Duhamel(nn.Module):
         hidden: int = 32,
         depth: int = 6,
         sources: int = 4,
-        gate: str = "tanh",
+        gate: str = "silu",
     ) -> None:
         super().__init__()
         if gate not in GATES:

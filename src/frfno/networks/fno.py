@@ -1,16 +1,16 @@
 """The conditioned Fourier backbone of FrFNO, FNO and PINO."""
 
 import math
-from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu_, linear, pad
+from torch.nn.functional import leaky_relu_, pad
 
 from frfno.networks import layers
-from frfno.networks.fourier import Modes, fourier, lowest
+from frfno.networks.fourier import fourier, lowest
 from frfno.networks.layers import Channels, Conditions
+from frfno.networks.spectral import spectral_convolution
 from frfno.numerics.grids import Grid
 from frfno.numerics.precision import constant
 
@@ -51,7 +51,7 @@ class FNO(nn.Module):
         self.lift = layers.perceptron(channels, 128, width, nn.LeakyReLU(inplace=True))
         count = math.prod(map(len, lowest(modes, ndim)))
         self.spectral = nn.ParameterList(
-            torch.rand(count, width, 2, width) / width**2 for _ in range(depth)
+            torch.rand(2, count, width, width) / width**2 for _ in range(depth)
         )
         self.pointwise = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.film = layers.FiLM(conditions, width, depth)
@@ -74,42 +74,16 @@ class FNO(nn.Module):
         period = self.period(grid)
         margins = [size for n, p in zip(grid.shape, period, strict=True) for size in (0, p - n)]
         h = pad(h, (0, 0, 0, 0, *margins))
-        transform = fourier(period[::-1], lowest(self.modes, grid.ndim), x.dtype, x.device)
+        transform = fourier(period[::-1], lowest(self.modes, grid.ndim), h.dtype, h.device)
         blocks = zip(self.spectral, self.pointwise, self.film(conditions), strict=True)
         for i, (weights, local, (scale, shift)) in enumerate(blocks):
             if i:
                 h = leaky_relu_(h)
-            mixed = mix_modes(transform.forward(h), weights)
-            h = transform.add_inverse(mixed, onto=linear(h, local.weight))
-            h = torch.addcmul(shift + scale * local.bias, h, scale)
+            h = spectral_convolution(h, weights.to(h.dtype), local.weight.to(h.dtype), transform)
+            h = torch.addcmul((shift + scale * local.bias).to(h.dtype), h, scale.to(h.dtype))
 
         h = h[tuple(slice(n) for n in grid.shape[::-1])]
         return layers.from_hidden(self.project(h.flatten(0, -2)).unflatten(0, h.shape[:-1]))
-
-
-def mix_modes(spectrum: Modes, weights: Float[Tensor, "modes inputs 2 outputs"]) -> Modes:
-    """Multiply each mode's channels by its complex matrix."""
-    products = torch.bmm(spectrum.flatten(1, 2), weights.flatten(2))
-    return _ComplexSum.apply(products.view(*spectrum.shape[:3], *weights.shape[2:]))
-
-
-class _ComplexSum(torch.autograd.Function):
-    """(ac - bd, ad + bc) from the four real products. Autograd's slices would take four passes."""
-
-    @staticmethod
-    def forward(ctx: Any, p: Float[Tensor, "modes 2 batch 2 channel"]) -> Modes:
-        out = p.new_empty(*p.shape[:3], p.shape[4])
-        torch.sub(p[:, 0, :, 0], p[:, 1, :, 1], out=out[:, 0])
-        torch.add(p[:, 0, :, 1], p[:, 1, :, 0], out=out[:, 1])
-        return out
-
-    @staticmethod
-    def backward(ctx: Any, grad: Modes) -> Tensor:
-        p = grad.new_empty(*grad.shape[:3], 2, grad.shape[3])
-        p[:, 0] = grad.transpose(1, 2)
-        p[:, 1, :, 0] = grad[:, 1]
-        p[:, 1, :, 1] = -grad[:, 0]
-        return p
 
 
 def filtered_coordinate(x: Channels, alpha: Float[Tensor, "#batch"], modes: int) -> Channels:

@@ -15,6 +15,7 @@ from frfno.networks.layers import Hidden
 from frfno.numerics.precision import constant
 
 Modes = Float[Tensor, "modes 2 batch channel"]  # real and imaginary parts
+Plane = Float[Tensor, "modes batch channel"]  # one of them
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,25 @@ class Fourier:
             modes *= len(matrix) // 2
         return x.view(modes, 2, *h.shape[-2:])
 
-    def add_inverse(self, spectrum: Modes, onto: Hidden) -> Hidden:
+    def add_inverse(self, real: Plane, imaginary: Plane, onto: Hidden) -> Hidden:
         """Add the inverse transform to `onto`, in place."""
-        x, modes = spectrum, len(spectrum)
-        for matrix in self.synthesis[:0:-1]:
+        *outer, inner = self.synthesis
+        by_real, by_imaginary = (inner[:, part::2].contiguous() for part in (0, 1))
+        kept = by_real.shape[1]
+        modes = len(real) // kept
+        x = _multiply(by_real, real, modes).view(modes, len(inner), -1)
+        x.baddbmm_(by_imaginary.expand(modes, -1, -1), imaginary.reshape(modes, kept, -1))
+        if not outer:
+            return onto.add_(x.view(onto.shape))
+        for matrix in outer[:0:-1]:
             modes //= matrix.shape[1] // 2
             x = _multiply(matrix, x, modes)
-        last = self.synthesis[0].to(onto.dtype)
-        onto.view(len(last), -1).addmm_(last, x.view(last.shape[1], -1).to(onto.dtype))
+        onto.view(len(outer[0]), -1).addmm_(outer[0], x.view(outer[0].shape[1], -1))
         return onto
+
+    def adjoint(self) -> "Fourier":
+        """The transposed pair, which carries gradients backwards."""
+        return Fourier(tuple(m.T for m in self.synthesis), tuple(m.T for m in self.analysis))
 
 
 def _multiply(matrix: Tensor, x: Tensor, batch: int) -> Tensor:

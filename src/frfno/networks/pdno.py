@@ -42,19 +42,18 @@ class PDNO(nn.Module):
         coordinates = layers.coordinate_channels(grid, fields)
         x = layers.to_hidden(fields, *coordinates, layers.constant_channels(conditions, 2))
         wavenumbers = every(grid.shape[::-1])
-        transform = fourier(grid.shape[::-1], wavenumbers, x.dtype, x.device)
         features = _features(wavenumbers, conditions)
 
         h = self.lift(x)
+        transform = fourier(grid.shape[::-1], wavenumbers, h.dtype, h.device)
         blocks = zip(self.symbols, self.pointwise, self.film(conditions), strict=True)
         for i, (symbol, local, (scale, shift)) in enumerate(blocks):
             if i:
                 h = gelu(h)
-            real, imaginary = symbol(features).chunk(2, -1)
-            spectrum = transform.forward(h)
-            cross = torch.stack([-imaginary, imaginary], 1)
-            product = torch.addcmul(spectrum * real[:, None], spectrum.flip(1), cross)
-            h = torch.addcmul(shift, transform.add_inverse(product, onto=local(h)), scale)
+            a, b = transform.forward(h).unbind(1)
+            c, d = symbol(features).chunk(2, -1)
+            real, imaginary = (a * c).addcmul_(b, -d), (a * d).addcmul_(b, c)
+            h = torch.addcmul(shift, transform.add_inverse(real, imaginary, local(h)), scale)
         return layers.from_hidden(self.project(h))
 
 

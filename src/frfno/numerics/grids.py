@@ -169,6 +169,12 @@ class Grid(ABC):
                 u = transforms.multiply_along(u, weights, dim)
         return u
 
+    def refine_cubic(self, u: Stored) -> Stored:
+        """`u` on `refined(2)` by bicubic interpolation, as PINO's collocation grid takes it."""
+        for dim, n in zip(self.dims, self.shape, strict=True):
+            u = transforms.multiply_along(u, _cubic(n, self.walls, u.dtype, u.device), dim)
+        return u
+
     def _on_axis(self, values: Float[Tensor, "n"], axis: int) -> Tensor:
         return values.view([-1 if i == axis else 1 for i in range(self.ndim)])
 
@@ -251,3 +257,14 @@ def _interpolation(
         weighted[:, [0, -1]] /= 2
     analysis = weighted / (weighted * source).sum(1, keepdim=True)
     return (analysis.T @ target).to(device, dtype)
+
+
+@constant
+def _cubic(
+    n: int, walls: int, dtype: torch.dtype, device: torch.device
+) -> Float[Tensor, "source target"]:
+    eye = torch.eye(n, dtype=torch.float64)
+    index = torch.arange(n)[:, None] + torch.arange(-1, 3)
+    # Keys' kernel with a = -3/4 at a midpoint, which is PyTorch's.
+    between = eye[:, index.clamp(0, n - 1) if walls else index % n] @ eye.new_tensor([-3, 19, 19, -3])
+    return torch.stack([eye, between / 32], -1).flatten(1)[:, : 2 * n - walls].to(device, dtype)

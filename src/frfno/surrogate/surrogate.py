@@ -141,19 +141,13 @@ class Surrogate(nn.Module):
 
     def admit(self, problem: Problem) -> Problem:
         """Refuse a valid problem that this model cannot take; give ν the model's channels."""
-        horizon, count = self.equation.horizon, self.equation.coefficients
+        horizon = self.equation.horizon
         if not self.timed and bool((problem.time < horizon * (1 - 1e-6)).any()):
             raise ValueError(
                 f"time={float(problem.time.detach().min()):.6g} is not allowed: this model answers "
                 f"only at its horizon {horizon}. Train one with experiment=space_time"
             )
-        nu = problem.nu
-        if nu.shape[1] > count and not bool((nu == nu[:, :1]).all()):
-            raise ValueError(
-                f"nu differs between components, but a model of {self.equation.name} takes one "
-                "nu for all: give one field, or use frfno.solve"
-            )
-        return replace(problem, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
+        return problem.with_coefficients()
 
 
 _ARGUMENTS = ("options", "ablation", "base_steps", "timed")

@@ -1,0 +1,3 @@
+# @package _global_
+defaults: [diffusion, _self_]
+equation: {name: allen_cahn, rho: 4.0}

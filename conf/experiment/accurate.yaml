@@ -1,0 +1,14 @@
+# @package _global_
+# The recommended recipe, which made the shipped weights.
+defaults:
+  - override /model: duhamel
+  - override /labels: accurate
+  - _self_
+data:
+  samples: ${recipe.samples}
+  batch_size: 4  # for data.file; resolution.mix sets the sizes otherwise
+  augment: true
+resolution:
+  mix: ${recipe.mix}
+trainer:
+  max_steps: ${recipe.steps}

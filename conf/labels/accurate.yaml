@@ -1,0 +1,2 @@
+# The accurate scheme, solved finely and sampled at the nodes, with continuous orders.
+kind: accurate

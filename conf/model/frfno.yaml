@@ -1,0 +1,4 @@
+# @package _global_
+defaults: [fno, _self_]
+model:
+  name: frfno

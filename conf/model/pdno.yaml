@@ -1,0 +1,2 @@
+# @package _global_
+model: {name: pdno, width: 72, depth: 6, hidden: 160}

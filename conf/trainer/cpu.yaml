@@ -1,0 +1,3 @@
+# The CPU, even beside a GPU.
+accelerator: cpu
+devices: 1

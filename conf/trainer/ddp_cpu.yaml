@@ -1,0 +1,3 @@
+# Two CPU ranks over gloo.
+accelerator: cpu
+devices: 2

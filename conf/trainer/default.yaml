@@ -1,0 +1,3 @@
+# One GPU if there is one, or else the CPU.
+accelerator: auto
+devices: 1

@@ -1,0 +1,3 @@
+# One GPU; an error without one.
+accelerator: gpu
+devices: 1

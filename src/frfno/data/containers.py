@@ -1,0 +1,1 @@
+open_container = write_container = None

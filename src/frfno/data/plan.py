@@ -1,0 +1,130 @@
+"""From a run's config to its training, validation and test labels."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from frfno import equations
+from frfno.data.cache import LabelCache
+from frfno.data.designs import Distribution, Draws, at_order_pairs
+from frfno.data.fields import family
+from frfno.data.labels import Labels, Recipe, common_nodes
+from frfno.data.pairs import PairsPlan
+from frfno.equations import Equation
+from frfno.numerics.grids import Grid
+
+Config = Mapping[str, Any]
+
+
+class Plan(Protocol):
+    """Where a run's labels come from."""
+
+    equation: Equation
+    kind: str  # "paper", "accurate" or "file"
+    seconds: float  # what the training labels took to solve
+    batches: list[tuple[Grid, int]]  # the grid and batch size of each step, in a cycle
+    fields_per_pair: int | None  # set if consecutive training samples share their orders
+
+    def train(self) -> Labels: ...
+
+    def validation(self) -> Labels: ...
+
+    def evaluation(self, split: str, horizons: int = 1) -> list[Labels]:
+        """A held-out set on each evaluation grid, solved up to so many horizons."""
+
+    def refined_sample(self) -> Labels | None:
+        """The first few training labels again, from a grid twice as fine."""
+
+
+def plan(config: Config, device: torch.device, *, progress: bool = True) -> Plan:
+    equation = equations.equation(**config["equation"])
+    if config["data"]["file"] is not None:
+        return PairsPlan(equation, config["data"])
+    cache = LabelCache(Path(config["paths"]["data"]).expanduser(), device, progress=progress)
+    return SolverPlan(equation, config, cache)
+
+
+class SolverPlan:
+    """Labels solved from random fields."""
+
+    def __init__(self, equation: Equation, config: Config, cache: LabelCache) -> None:
+        self.equation, self.cache, self.seconds = equation, cache, 0.0
+        self.data, self.labels = data, labels = config["data"], config["labels"]
+        self.kind, resolution = labels["kind"], config["resolution"]
+        mix = resolution["mix"] or [[resolution["train"], data["batch_size"]]]
+        self.batches = [(equation.grid(nodes), size) for nodes, size in mix]
+        self.train_nodes = [nodes for nodes, _ in mix]
+        self.test_nodes = resolution["evaluate"][: config["evaluation"]["grids"]]
+        self.fields_per_pair = data["fields"] if self.kind == "paper" else None
+        rescaled = self.kind == "paper" and data["per_grid_scaling"]
+        self.distribution = Distribution(
+            equation,
+            family(data["initial"]),
+            family(data["coefficient"]),
+            None if rescaled else data["reference_nodes"],
+        )
+
+    def train(self) -> Labels:
+        labels, self.seconds = self.cache.get(self._train_recipe(), self._draws("train"), "training")
+        return labels
+
+    def validation(self) -> Labels:
+        labels = self.cache.get(self._train_recipe(), self._draws("validation"), "validation")[0]
+        return labels.sampled(self.equation.grid(max(self.train_nodes)))
+
+    def evaluation(self, split: str, horizons: int = 1) -> list[Labels]:
+        sets, solved = [], {}
+        for nodes in self.test_nodes:
+            recipe = self._recipe([nodes], self.labels["truth_nodes"])
+            if horizons > 1:
+                longer = replace(self.equation, horizon=self.equation.horizon * horizons)
+                source = replace(self.distribution, equation=longer)
+                recipe = replace(recipe, distribution=source, snapshots=1)
+            if recipe.nodes not in solved:
+                title = f"{split} at {recipe.nodes}"
+                solved[recipe.nodes] = self.cache.get(recipe, self._draws(split), title)[0]
+            sets.append(solved[recipe.nodes].sampled(self.equation.grid(nodes)))
+        return sets
+
+    def refined_sample(self) -> Labels | None:
+        if self.kind == "paper" or not self.labels["checks"]:
+            return None
+        draws = self._draws("train")[: self.labels["checks"]]
+        recipe = replace(self._train_recipe(), refinement=2)
+        return self.cache.get(recipe, draws, "label check")[0]
+
+    def _train_recipe(self) -> Recipe:
+        recipe = self._recipe(self.train_nodes, self.labels["nodes"])
+        return recipe if self.kind == "paper" else replace(recipe, shock_s=self.labels["shock_s"])
+
+    def _recipe(self, grids: list[int], at_least: int | None) -> Recipe:
+        paper = self.kind == "paper"
+        nodes = common_nodes(self.equation, grids, None if paper else at_least)
+        steps = self._paper_steps(nodes) if paper else None
+        return Recipe(self.distribution, self.kind, nodes, steps, snapshots=self.data["snapshots"])
+
+    def _paper_steps(self, nodes: int) -> int:
+        """The steps of the first listed grid that is as fine; beyond the list, in proportion."""
+        table = sorted(self.labels["steps"])
+        listed, steps = next((row for row in table if row[0] >= nodes), table[-1])
+        walls = self.equation.domain.walls
+        return max(steps, steps * (nodes - walls) // (listed - walls))
+
+    def _draws(self, split: str) -> Draws:
+        data, source = self.data, self.distribution
+        orders = [np.linspace(*data[key], data["order_grid"]).tolist() for key in ("alpha", "s")]
+        if split == "train" and self.kind == "paper":
+            return source.on_order_grid(data["fields"], *orders)
+        if split in ("train", "validation"):
+            count = data["samples" if split == "train" else "validation_samples"]
+            return source.independent(split, count, data["alpha"], data["s"])
+        ranges = [data[f"test_{key}"] or data[key] for key in ("alpha", "s")]
+        if split == "fresh":
+            return source.independent(split, data["test_samples"], *ranges)
+        draws = source.published_test(data["test_samples"], *ranges)
+        on_grid = data["test_on_order_grid"] and not (data["test_alpha"] or data["test_s"])
+        return at_order_pairs(draws, *orders) if on_grid else draws

@@ -1,0 +1,103 @@
+"""Figures. They use no pyplot state, so they need no display and leave a user's alone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from frfno.data.storage import atomic
+from frfno.evaluation.metrics import relative_l2
+from frfno.evaluation.scoring import Example
+from frfno.numerics.grids import Grid
+
+
+@contextmanager
+def canvas(
+    path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3.8)
+) -> Iterator[np.ndarray]:
+    """Yield a (rows, columns) array of axes, each of `size` inches, then save the figure."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    yield figure.subplots(rows, columns, squeeze=False)
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+
+
+def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None = None) -> None:
+    """One component: a curve in 1-D, a map in 2-D, and the middle slice across z in 3-D."""
+    values = field.detach().cpu().numpy()
+    if grid.ndim == 3:
+        middle = grid.shape[2] // 2
+        values, title = values[..., middle], f"{title}, z = {middle * grid.spacing[2]:.2g}"
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.set_xlabel("x")
+    if grid.ndim == 1:
+        axes.plot(grid.coordinates()[0], values)
+        return
+    limit = limit or float(np.abs(values).max()) or 1.0
+    extent = (0, grid.lengths[0], 0, grid.lengths[1])
+    shown = axes.imshow(values.T, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    axes.set_ylabel("y")
+    axes.figure.colorbar(shown, ax=axes, shrink=0.8)
+
+
+def section(axes: Axes, fields: Mapping[str, Tensor], grid: Grid) -> None:
+    """Each field along x, through the middle of the other axes."""
+    line = (slice(None), *(n // 2 for n in grid.shape[1:]))
+    for i, (name, field) in enumerate(fields.items()):
+        style = {"color": "black"} if i == 0 else {"linestyle": "--"}
+        axes.plot(grid.coordinates()[0].flatten(), field[line].cpu(), label=name, **style)
+    axes.set_title("cross-section", fontsize=10)
+    axes.set_xlabel("x")
+    axes.legend(fontsize=8)
+
+
+def comparison(path: Path, example: Example) -> None:
+    """Truth, prediction, error and a cross-section, in one row per component."""
+    problem, grid = example.problem, example.problem.grid
+    with canvas(path, problem.equation.components, 4, (3.3, 2.9)) as rows:
+        for i, (axes, truth) in enumerate(zip(rows, example.truth[0], strict=True)):
+            prediction, limit = example.prediction[0, i], float(truth.abs().max())
+            image(axes[0], truth, grid, "truth" if len(rows) == 1 else f"truth [{i}]", limit)
+            image(axes[1], prediction, grid, "prediction", limit)
+            image(axes[2], prediction - truth, grid, "error")
+            section(axes[3], {"truth": truth, "prediction": prediction}, grid)
+        error = 100 * float(relative_l2(example.prediction, example.truth))
+        rows[0, 0].figure.suptitle(
+            f"The median case on {' × '.join(map(str, grid.shape))} nodes: "
+            f"α = {float(problem.alpha):.2f}, s = {float(problem.s):.2f}, error {error:.2f} %"
+        )
+
+
+def fields(path: Path, named: Mapping[str, Tensor], grid: Grid) -> None:
+    """Fields of shape (component, *nodes), side by side."""
+    components = max(map(len, named.values()))
+    with canvas(path, components, len(named), (3.6, 3.0)) as rows:
+        for column, (name, field) in zip(rows.T, named.items(), strict=True):
+            for i, (axes, component) in enumerate(zip(column, field, strict=True)):
+                image(axes, component, grid, name if components == 1 else f"{name} [{i}]")
+
+
+def phase(path: Path, records: Mapping[str, Mapping[str, Any]], modes: int | None) -> None:
+    """The radial phase error on each record's finest grid, with K marked."""
+    with canvas(path) as ((axes,),):
+        for name, record in records.items():
+            curve = max(record["phase_error_by_wavenumber"].values(), key=len)
+            axes.plot(range(1, len(curve) + 1), curve, label=name)
+        if modes is not None:
+            axes.axvline(modes, color="grey", linestyle=":", label=f"K = {modes}")
+        axes.set(xlabel="wavenumber |k|", ylabel="phase error (rad)")
+        axes.legend()
+
+
+def learning_curves(path: Path, curves: Mapping[str, Sequence[Sequence[float]]]) -> None:
+    """One panel for each list of (step, value)."""
+    with canvas(path, 1, len(curves), (4.5, 3.4)) as (row,):
+        for axes, (name, points) in zip(row, curves.items(), strict=True):
+            if points:
+                axes.semilogy(*zip(*points, strict=True), marker="." if len(points) < 40 else None)
+            axes.set(xlabel="step", ylabel=name)

@@ -1,0 +1,1 @@
+"""The LightningModules, the LightningDataModule, losses and callbacks."""

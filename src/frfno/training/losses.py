@@ -1,0 +1,74 @@
+"""Data losses, and PINO's PDE residuals. Each loss is a mean over samples."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import State
+from frfno.equations.problem import Fields, Problem
+from frfno.evaluation.metrics import relative_l2
+from frfno.numerics.caputo import caputo_weights, l1_scale
+from frfno.numerics.precision import constant, full_precision
+from frfno.numerics.propagator import Matrix
+
+# Each takes the prediction, the target, and the deviation of the training labels.
+LOSSES: dict[str, Callable[[Fields, Fields, Tensor], Tensor]] = {
+    "mse": lambda u, target, std: (u - target).square().mean() / std**2,
+    "l1": lambda u, target, std: (u - target).abs().mean() / std,
+    "relative_l2": lambda u, target, std: relative_l2(u, target).mean(),
+}
+
+
+def right_hand_side(problem: Problem, u: State) -> State:
+    """F(u) = -ν D (-Δ)^s u - J u + N(u), discretised as `problem.grid` says."""
+    grid, equation = problem.grid, problem.equation
+    with full_precision(u.device):
+        diffusion = grid.inverse(grid.transform(u) * grid.symbol_power(problem.s))
+        if equation.diffusion is not None:
+            diffusion = _apply(equation.diffusion, diffusion)
+        total = equation.nonlinear(u, grid) - grid.interior(problem.nu) * diffusion
+        return total if equation.coupling is None else total - _apply(equation.coupling, u)
+
+
+def last_step_residual(
+    problem: Problem, u: Fields, history: Fields, kappa: Float[Tensor, "batch"]
+) -> State:
+    """b₀u - H - τ^α F(u): what `u` leaves of the equation of the solver's last step."""
+    u, history = problem.grid.interior(u), problem.grid.interior(history)
+    b0 = problem.per_sample(torch.lgamma(2 - problem.alpha).neg().exp())
+    return b0 * (u - history - problem.per_sample(kappa) * right_hand_side(problem, u))
+
+
+def trajectory_residual(
+    problem: Problem, u: Float[Tensor, "time batch component *nodes"]
+) -> Float[Tensor, "time batch component *interior"]:
+    """τ^α (D^α u - F(u)) at equally spaced times up to the horizon, by the L1 sum from u₀."""
+    levels = problem.grid.interior(torch.cat([problem.u0[None], u]))
+    increments, count = levels.diff(dim=0), len(u)
+    weights = problem.per_sample(caputo_weights(problem.alpha, count).to(u.dtype))
+    kappa = problem.per_sample(l1_scale(problem.alpha, problem.equation.horizon / count).to(u.dtype))
+    b0 = problem.per_sample(torch.lgamma(2 - problem.alpha).neg().exp())
+    residuals = []
+    for n in range(count):
+        derivative = sum(weights[:, j : j + 1] * increments[n - j] for j in range(n + 1))
+        residuals.append(b0 * (derivative - kappa * right_hand_side(problem, levels[n + 1])))
+    return torch.stack(residuals)
+
+
+def collocation(problem: Problem) -> Problem:
+    """The problem on the grid with twice the intervals, where PINO takes its residual."""
+    grid = problem.grid
+    u0, nu = grid.refine_cubic(problem.u0), grid.refine_cubic(problem.nu)
+    return replace(problem, grid=grid.refined(2), u0=u0, nu=nu)
+
+
+def _apply(matrix: Matrix, u: State) -> State:
+    return torch.einsum("ij,bj...->bi...", _tensor(matrix, u.dtype, u.device), u)
+
+
+@constant
+def _tensor(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(matrix, dtype=dtype).to(device)
