@@ -39,7 +39,7 @@ data:
   samples: 512
   snapshots: 1
   batch_size: 64
-  augment: false
+  augment: ${equal:${labels.kind},accurate}
   validation_samples: 24
   test_samples: 24
   test_on_order_grid: true

@@ -7,7 +7,6 @@ defaults:
 data:
   samples: ${recipe.samples}
   batch_size: 4  # for data.file; resolution.mix sets the sizes otherwise
-  augment: true
 resolution:
   mix: ${recipe.mix}
 trainer:

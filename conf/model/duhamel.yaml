@@ -5,6 +5,6 @@ model:
   hidden: ${recipe.network.hidden}
   depth: ${recipe.network.depth}
   sources: ${recipe.network.sources}
-  gate: silu
+  gate: sigmoid
 loss: {name: relative_l2}
 optimizer: {name: soap, lr: 6.0e-3, final_lr: 1.0e-5, weight_decay: 0.0, warmup: 0.03, clip: 1.0}

@@ -8,6 +8,7 @@ from frfno.equations import Equation, Symmetry, equation, register_equation
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve
 from frfno.solver.stability import UnstableError
+from frfno.surrogate.identification import Fit, identify
 from frfno.surrogate.loading import load
 from frfno.surrogate.ranges import ExtrapolationWarning
 from frfno.surrogate.surrogate import Surrogate
@@ -17,6 +18,7 @@ __all__ = [
     "DirichletGrid",
     "Equation",
     "ExtrapolationWarning",
+    "Fit",
     "Grid",
     "PeriodicGrid",
     "Surrogate",
@@ -24,6 +26,7 @@ __all__ = [
     "UnstableError",
     "__version__",
     "equation",
+    "identify",
     "load",
     "propagate",
     "register_equation",

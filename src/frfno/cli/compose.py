@@ -12,6 +12,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
+from frfno.cli.options import unquoted
 from frfno.cli.plugins import load_plugin
 
 _PACKAGED = Path(__file__).parents[1] / "conf"
@@ -22,12 +23,7 @@ _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 # Keeps apart the folders of launches in the same second.
 OmegaConf.register_new_resolver("token", lambda: secrets.token_hex(2), use_cache=True, replace=True)
-
-
-def unquoted(value: str) -> str:
-    """A path as typed, without the quotes that Hydra's users may have added."""
-    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    return value[1:-1] if quoted else value
+OmegaConf.register_new_resolver("equal", lambda a, b: a == b, replace=True)
 
 
 def pop(arguments: list[str], key: str) -> str | None:
@@ -48,7 +44,11 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
             value = unquoted(value)
             if key.lstrip("+") in PATH_KEYS:
                 value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)  # text, not an interpolation
-            value = "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), value) + "'"
+            value = (
+                "'"
+                + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), value)
+                + "'"
+            )
         elif key == "resolution":
             value = ",".join(f"train{v}" if v.isdigit() else v for v in value.split(","))
         result.append(key + equals + value)
@@ -58,7 +58,8 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 def plain(config: DictConfig, search: Sequence[str] = ()) -> dict[str, Any]:
     """Resolve a composed config, and import its plugin, which may lie beside its YAML."""
     resolved: Any = OmegaConf.to_container(config, resolve=True)
-    resolved.pop("hydra", None)
+    for section in ("hydra", "backbone", "recipe"):  # these have done their work by now
+        resolved.pop(section, None)
     if (plugin := resolved["plugin"]) is not None:
         candidates = [Path(folder, str(plugin)).expanduser() for folder in (".", *search)]
         resolved["plugin"] = str(next((c for c in candidates if c.is_file()), plugin))
@@ -94,7 +95,9 @@ def amended(stored: Mapping[str, Any], arguments: Sequence[str]) -> dict[str, An
     for override in OverridesParser.create().parse_overrides(for_hydra(arguments)):
         key, value = override.key_or_group, override.value()
         if override.is_sweep_override():
-            raise ValueError(f"{override.input_line} is a sweep: give one value, or [a,b] for a list")
+            raise ValueError(
+                f"{override.input_line} is a sweep: give one value, or [a,b] for a list"
+            )
         if key in ("trainer", "logger", "labels", "resolution"):
             for name, setting in _preset(key, str(value)).items():
                 config[key][name] = setting

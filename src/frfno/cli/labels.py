@@ -29,8 +29,8 @@ def run(arguments: list[str]) -> None:
     data.prepare_data()
     train = data.train
     print(
-        f"{len(train)} {data.plan.kind} training labels on {grid_key(train.problem.grid)} nodes per "
-        f"axis, with mean {train.u.mean():.4f} and deviation {train.u.std():.4f}, are in "
+        f"{len(train)} {data.plan.kind} training labels on {grid_key(train.problem.grid)} nodes "
+        f"per axis, with mean {train.u.mean():.4f} and deviation {train.u.std():.4f}, are in "
         f"{config['paths']['data']}. {label_note(label_error(train, data.refined))}"
     )
     if export is not None:

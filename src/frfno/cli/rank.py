@@ -10,8 +10,8 @@ from pathlib import Path
 from frfno.cli.errors import describe, friendly_errors
 from frfno.cli.plugins import load_plugin
 from frfno.data.storage import write_bytes
+from frfno.evaluation.run_folder import FAILURE
 from frfno.training.fit import fit
-from frfno.training.launch import FAILURE
 
 
 def _exit_with_launcher() -> None:

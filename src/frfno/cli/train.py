@@ -1,5 +1,6 @@
 """`frfno train`: a run, a sweep, a resumed run or a fine-tuning."""
 
+import itertools
 import os
 import shutil
 import sys
@@ -13,9 +14,11 @@ from omegaconf import DictConfig
 
 from frfno.cli import compose
 from frfno.cli.errors import describe
+from frfno.cli.plugins import load_plugin
+from frfno.evaluation.run_folder import CONFIG, read_config
 from frfno.surrogate.loading import LAST_CHECKPOINT, load
 from frfno.training import launch
-from frfno.training.config import CONFIG, check, flatten, read_config
+from frfno.training.config import check
 
 WORKER = [sys.executable, "-m", "frfno.cli.rank"]
 
@@ -69,21 +72,14 @@ def job(composed: DictConfig) -> None:
 def _resume(folder: Path, arguments: list[str]) -> None:
     if folder.is_file() and folder.name in (LAST_CHECKPOINT.name, CONFIG):
         folder = folder.parent if folder.name == CONFIG else folder.resolve().parents[1]
-    stored = read_config(folder)
-    config = compose.amended(stored, arguments)
-    before = dict(flatten(stored))
-    for key, value in flatten(config):
-        if value != before.get(key) and not key.startswith(launch.OPERATIONAL):
-            raise ValueError(
-                f"{key} cannot change in a resumed run: start a new one with checkpoint={folder}"
-            )
+    config = compose.amended(read_config(folder), arguments)
     check(config)
     launch.train(config, folder.resolve(), WORKER)
 
 
 def _inherited(source: str, arguments: list[str]) -> list[str]:
     """The settings that a fine-tuning takes from its checkpoint unless they are given."""
-    compose.load_plugin(compose.pop(list(arguments), "plugin"))
+    load_plugin(compose.pop(list(arguments), "plugin"))
     surrogate = load(source)
     description = surrogate.describe()
     equation = description["equation"]
@@ -103,6 +99,6 @@ def _inherited(source: str, arguments: list[str]) -> list[str]:
 def _overrides_first(arguments: list[str]) -> list[str]:
     """Hydra's parser takes its overrides in one run, so gather them before any flags."""
     overrides = [a for a in arguments if not a.startswith("-") and ("=" in a or a.startswith("~"))]
-    valued = {b for a, b in zip(arguments, arguments[1:], strict=False) if a in ("-cd", "--config-dir")}
+    valued = {b for a, b in itertools.pairwise(arguments) if a in ("-cd", "--config-dir")}
     overrides = [a for a in overrides if a not in valued]
     return overrides + [a for a in arguments if a not in overrides]

@@ -136,7 +136,9 @@ class LogNormal(Family):
         def cosines(on: Grid) -> Float[Tensor, "terms *nodes"]:
             modes = torch.ones(self.terms, *on.shape, dtype=torch.float64)
             for axis, (x, length) in enumerate(zip(on.coordinates(), on.lengths, strict=True)):
-                modes = modes * torch.cos(math.pi / length * x * k[:, axis].view(-1, *[1] * on.ndim))
+                modes = modes * torch.cos(
+                    math.pi / length * x * k[:, axis].view(-1, *[1] * on.ndim)
+                )
             return modes
 
         sample = cosines(reference)

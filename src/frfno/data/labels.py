@@ -113,7 +113,9 @@ class Recipe:
         for factor in factors.unique().tolist():
             order.append(chosen := (factors == factor).nonzero()[:, 0])
             fine = self.grid.refined(factor)
-            problem = self.distribution.render(draws[chosen.numpy()], fine).to(device, torch.float32)
+            problem = self.distribution.render(draws[chosen.numpy()], fine).to(
+                device, torch.float32
+            )
             try:
                 solution = integrate(problem, scheme_named(self.scheme), self.steps, times=times)
             except UnstableError as error:

@@ -10,11 +10,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from frfno.data.containers import open_container, write_container
+from frfno.data.containers import open_container
 from frfno.data.labels import Labels
 from frfno.data.storage import require_format
+from frfno.data.writers import Stream, write_arrays
 from frfno.equations import Equation
-from frfno.equations.arguments import as_fields, as_tensor, make_problem, require, require_zero_walls
+from frfno.equations.arguments import (
+    as_fields,
+    as_tensor,
+    make_problem,
+    require,
+    require_zero_walls,
+)
 
 VERSION = 1
 NAMES = ("u0", "nu", "alpha", "s", "u")
@@ -30,7 +37,7 @@ def write_pairs(path: Path, labels: Labels) -> None:
     tensors = problem.u0, problem.nu, problem.alpha, problem.s, labels.u[:, -1]
     arrays = {name: tensor.numpy() for name, tensor in zip(NAMES, tensors, strict=True)}
     extra = {"horizon": np.array(problem.equation.horizon), "version": np.array(VERSION)}
-    write_container(path, arrays | extra)
+    write_arrays(path, {name: Stream.of(array) for name, array in (arrays | extra).items()})
 
 
 def read_pairs(path: Path, equation: Equation) -> Labels:

@@ -69,7 +69,9 @@ class SolverPlan:
         )
 
     def train(self) -> Labels:
-        labels, self.seconds = self.cache.get(self._train_recipe(), self._draws("train"), "training")
+        labels, self.seconds = self.cache.get(
+            self._train_recipe(), self._draws("train"), "training"
+        )
         return labels
 
     def validation(self) -> Labels:
@@ -116,7 +118,8 @@ class SolverPlan:
 
     def _draws(self, split: str) -> Draws:
         data, source = self.data, self.distribution
-        orders = [np.linspace(*data[key], data["order_grid"]).tolist() for key in ("alpha", "s")]
+        ends = data["alpha"], data["s"]
+        orders = [np.linspace(low, high, data["order_grid"]).tolist() for low, high in ends]
         if split == "train" and self.kind == "paper":
             return source.on_order_grid(data["fields"], *orders)
         if split in ("train", "validation"):

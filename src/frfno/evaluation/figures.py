@@ -47,10 +47,10 @@ def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None
 
 def section(axes: Axes, fields: Mapping[str, Tensor], grid: Grid) -> None:
     """Each field along x, through the middle of the other axes."""
-    line = (slice(None), *(n // 2 for n in grid.shape[1:]))
     for i, (name, field) in enumerate(fields.items()):
-        style = {"color": "black"} if i == 0 else {"linestyle": "--"}
-        axes.plot(grid.coordinates()[0].flatten(), field[line].cpu(), label=name, **style)
+        while field.ndim > 1:
+            field = field[..., field.shape[-1] // 2]
+        axes.plot(grid.coordinates()[0].flatten(), field.cpu(), "--" if i else "k-", label=name)
     axes.set_title("cross-section", fontsize=10)
     axes.set_xlabel("x")
     axes.legend(fontsize=8)

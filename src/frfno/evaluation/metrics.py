@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy import stats
 from torch import Tensor
 
 from frfno.equations.problem import Fields
@@ -34,6 +33,8 @@ def phase_error(prediction: Fields, truth: Fields, grid: Grid) -> Float[Tensor, 
 
 def bootstrap_interval(values: ArrayLike) -> list[float]:
     """The 95 % percentile interval of the mean, from 2,000 seeded resamples."""
+    from scipy import stats  # slow to import, and `frfno predict` does not need it
+
     sample = np.asarray(values, np.float64)
     if len(sample) < 2 or np.ptp(sample) == 0:
         return [float(sample[0])] * 2

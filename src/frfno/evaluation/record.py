@@ -14,11 +14,11 @@ from frfno.data.plan import Config, Plan
 from frfno.data.storage import DamagedFileError, require_format, write_json
 from frfno.equations import describe
 from frfno.evaluation import figures, scoring
+from frfno.evaluation.run_folder import METRICS
 from frfno.surrogate.surrogate import Surrogate
 from frfno.version import __version__
 
 VERSION = 1
-METRICS = "metrics.json"
 
 
 def hardware(device: torch.device) -> dict[str, Any]:
@@ -29,7 +29,10 @@ def hardware(device: torch.device) -> dict[str, Any]:
     found = {"cpu": processor, "cores": os.cpu_count(), "threads": torch.get_num_threads()}
     if preloaded := os.environ.get("LD_PRELOAD"):  # an allocator or BLAS shim changes timings
         found["preloaded"] = Path(preloaded).name
-    return {**found, "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type}
+    return {
+        **found,
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+    }
 
 
 def stamp(kind: str) -> dict[str, Any]:

@@ -34,7 +34,10 @@ class Table:
         lines = [list(map(_escaped, row)) for row in (self.header, *self.rows)]
         lines.insert(1, ["---"] * len(self.header))
         body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        return "\n\n".join(filter(None, [f"**{_escaped(self.title)}**", body, _escaped(self.note)])) + "\n"
+        return (
+            "\n\n".join(filter(None, [f"**{_escaped(self.title)}**", body, _escaped(self.note)]))
+            + "\n"
+        )
 
     def csv(self) -> str:
         buffer = io.StringIO()

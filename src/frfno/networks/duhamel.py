@@ -41,7 +41,7 @@ class Duhamel(nn.Module):
         hidden: int = 32,
         depth: int = 6,
         sources: int = 4,
-        gate: str = "silu",
+        gate: str = "sigmoid",
     ) -> None:
         super().__init__()
         if gate not in GATES:

@@ -1,6 +1,7 @@
 """The conditioned Fourier backbone of FrFNO, FNO and PINO."""
 
 import math
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -53,7 +54,7 @@ class FNO(nn.Module):
         self.spectral = nn.ParameterList(
             torch.rand(2, count, width, width) / width**2 for _ in range(depth)
         )
-        self.pointwise = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.pointwise: Any = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.film = layers.FiLM(conditions, width, depth)
         self.project = layers.perceptron(width, 128, outputs, nn.LeakyReLU(inplace=True))
 

@@ -163,7 +163,7 @@ class Grid(ABC):
         """
         for dim, n, m in zip(self.dims, self.intervals, target.intervals, strict=True):
             if n % m == 0:
-                u = u[(..., slice(None, None, n // m), *[slice(None)] * (-dim - 1))]
+                u = u.movedim(dim, -1)[..., :: n // m].movedim(-1, dim)
             else:
                 weights = _interpolation(type(self), n, m, zero_walls, u.dtype, u.device)
                 u = transforms.multiply_along(u, weights, dim)
@@ -266,5 +266,7 @@ def _cubic(
     eye = torch.eye(n, dtype=torch.float64)
     index = torch.arange(n)[:, None] + torch.arange(-1, 3)
     # Keys' kernel with a = -3/4 at a midpoint, which is PyTorch's.
-    between = eye[:, index.clamp(0, n - 1) if walls else index % n] @ eye.new_tensor([-3, 19, 19, -3])
+    between = eye[:, index.clamp(0, n - 1) if walls else index % n] @ eye.new_tensor(
+        [-3, 19, 19, -3]
+    )
     return torch.stack([eye, between / 32], -1).flatten(1)[:, : 2 * n - walls].to(device, dtype)

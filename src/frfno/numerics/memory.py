@@ -88,9 +88,7 @@ class ExponentialMemory(Memory):
 
     def _start_block(self) -> None:
         torch.bmm(self._read, self._rows, out=self._earlier)
-        torch.addcmul(
-            torch.bmm(self._fold, self._block), self._state, self._decay, out=self._state
-        )
+        torch.addcmul(torch.bmm(self._fold, self._block), self._state, self._decay, out=self._state)
 
 
 def caputo_memory(weights: Weights, like: Float[Tensor, "batch ..."]) -> Memory:

@@ -58,7 +58,7 @@ def _table(
     y = torch.linspace(0, 1, _PIECES + 1, dtype=torch.float64)
     z = (y / (1 - y)).clamp_max(_INFINITY)[:, None, None].expand(-1, _TERMS, 1)
     exact = steps is None
-    values = _evaluate(alpha, z.cdouble()).real if exact else _l1_response(alpha, z, steps or 0)
+    values = _evaluate(alpha, z + 0j).real if exact else _l1_response(alpha, z, steps or 0)
     chebyshev = torch.cos(angles[:, None] * torch.arange(_TERMS))
     series = torch.linalg.solve(chebyshev, (values * (1 + z))[..., 0].T)
     # Each piece is the cubic through the four nearest columns.
@@ -85,7 +85,9 @@ def _l1_response(alpha: Float[Tensor, "batch"], z: Tensor, steps: int) -> Tensor
 
 
 def _evaluate(
-    alpha: Float[Tensor, "batch"], z: Complex[Tensor, "... batch component"], derivative: bool = False
+    alpha: Float[Tensor, "batch"],
+    z: Complex[Tensor, "... batch component"],
+    derivative: bool = False,
 ) -> Complex[Tensor, "... batch component"]:
     """E_α(-z), or its derivative in z, -E_{α,α}(-z)/α."""
     arguments = z.detach().resolve_conj().cpu().numpy()

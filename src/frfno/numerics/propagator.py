@@ -37,7 +37,9 @@ def propagator(
             rate = rate * _diagonal(diffusion, rate.dtype, rate.device)
         if coupling is not None:
             rate = rate + _diagonal(coupling, rate.dtype, rate.device)
-        if any(m is not None and min(m[i][i] for i in range(len(m))) < 0 for m in (diffusion, coupling)):
+        if any(
+            m is not None and min(m[i][i] for i in range(len(m))) < 0 for m in (diffusion, coupling)
+        ):
             require_dissipative(rate)
         return spectrum * mittag_leffler(alpha, clock * rate, steps)
 

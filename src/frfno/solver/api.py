@@ -87,7 +87,9 @@ def propagate(
 
 
 def _require_count(name: str, value: object) -> None:
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < 1):
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or value < 1
+    ):
         raise ValueError(f"{name}={value!r} is not allowed: give a whole number of at least 1")
 
 

@@ -11,15 +11,11 @@ from torch import Tensor
 
 from frfno.equations.problem import Fields, Problem
 from frfno.numerics.precision import full_precision
-from frfno.solver.schemes import Scheme
-from frfno.solver.stability import UnstableError, published_steps, round_up, stable_steps
-from frfno.solver.stepper import Stepper
+from frfno.solver.schemes import RELAXED, Scheme
+from frfno.solver.stability import MOST_RELAXATION, MOST_STEPS, first_attempt, unstable
+from frfno.solver.stepper import RelaxedStepper, Stepper
 
-FEWEST_STEPS = 64  # a time error near 0.03 % on the published Burgers data
-MOST_STEPS = 2**17
-# The estimate ignores the decay of u, so a large one is often too large: start lower.
-_LONGEST_FIRST_TRY = 1024
-# An iteration that still changes u by this share of u₀ has not converged.
+# An iteration that still changes u by this share of its norm has not converged.
 _LARGEST_DEFECT = 0.03
 # Values per chunk: what stays in a CPU's cache, and what keeps a GPU busy.
 _CHUNK = {"cpu": 2**16, "other": 2**24}
@@ -50,11 +46,11 @@ def integrate(
 
     Args:
         steps: The steps of the first attempt; chosen per sample by default.
-        retry: Solve an unstable sample again with twice the steps, instead of raising.
+        retry: Solve an unstable sample again with twice the work, instead of raising.
         times: When to record u, as fractions of the horizon.
     """
     with torch.no_grad(), full_precision(problem.u0.device):
-        plan = _first_attempt(problem, scheme, steps)
+        plan, relaxation = first_attempt(problem, scheme, steps)
         multiple = math.lcm(*(time.denominator for time in times))
         plan = (plan + multiple - 1) // multiple * multiple
         solution = Solution(
@@ -67,35 +63,29 @@ def integrate(
         chunk = max(1, budget // problem.u0[0].numel())
         waiting = torch.ones(len(problem), dtype=torch.bool)
         while waiting.any():
-            count = int(plan[waiting].min())
-            group = (waiting & (plan == count)).nonzero()[:chunk, 0]
+            first = int(waiting.nonzero()[0])
+            count, sigma = int(plan[first]), int(relaxation[first])
+            group = (waiting & (plan == count) & (relaxation == sigma)).nonzero()[:chunk, 0]
             try:
-                failed = group[~_attempt(problem, scheme, group, times, forcing, solution).cpu()]
+                stable = _attempt(problem, scheme, sigma, group, times, forcing, solution)
             except torch.OutOfMemoryError:
                 if len(group) == 1:
                     raise
                 chunk = len(group) // 2
                 continue
-            if len(failed) and (not retry or 2 * count > MOST_STEPS):
-                raise _unstable(problem, scheme, int(failed[0]), count)
+            failed = group[~stable.cpu()]
+            if len(failed) and (not retry or count > MOST_STEPS / 2 or sigma > MOST_RELAXATION / 2):
+                raise unstable(problem, scheme, int(failed[0]), count)
             waiting[group] = False
             waiting[failed] = True
-            plan[failed] *= 2
+            (relaxation if sigma else plan)[failed] *= 2
         return solution
-
-
-def _first_attempt(problem: Problem, scheme: Scheme, steps: int | None) -> Int[Tensor, "batch"]:
-    if steps is not None or not scheme.accurate:
-        return torch.full((len(problem),), steps or published_steps(problem.grid))
-    estimate = stable_steps(problem, scheme).nan_to_num(math.inf)
-    if (hopeless := estimate > 64 * MOST_STEPS).any():
-        raise _unstable(problem, scheme, int(hopeless.nonzero()[0]), None)
-    return round_up(estimate.clamp(FEWEST_STEPS, _LONGEST_FIRST_TRY))
 
 
 def _attempt(
     problem: Problem,
     scheme: Scheme,
+    sigma: int,
     group: Int[Tensor, "group"],
     times: Sequence[Fraction],
     forcing: BatchForcing | None,
@@ -110,7 +100,10 @@ def _attempt(
     for slot, time in enumerate(times):
         slots.setdefault(int(time * steps), []).append(slot)
 
-    stepper = Stepper(part, scheme, steps, source)
+    if sigma:
+        stepper: Stepper = RelaxedStepper(part, RELAXED, steps, source, sigma)
+    else:
+        stepper = Stepper(part, scheme, steps, source)
     defect = part.u0.new_zeros(len(part))
     for step in range(steps + 1):
         if step:
@@ -120,27 +113,13 @@ def _attempt(
         for slot in slots.get(step, ()):
             solution.u[slot, group] = grid.embed(stepper.u)
     solution.history[group] = grid.embed(stepper.u - stepper.increment - stepper.past)
-    solution.kappa[group] = stepper.kappa.flatten()
+    solution.kappa[group] = stepper.kappa
 
-    first, last, change = (f.flatten(1).norm(dim=1) for f in (part.u0, stepper.u, stepper.increment))
+    first, last, change = (
+        f.flatten(1).norm(dim=1) for f in (part.u0, stepper.u, stepper.increment)
+    )
     # A blow-up that is still finite gains most of its size in the last step. So does a short
     # forced solve from rest, which is why that is not judged.
     runaway = (change > torch.maximum(first, last / 2)) & (forcing is None or steps > 8)
-    scale = first if forcing is None else torch.maximum(first, last)
-    scale = torch.maximum(scale, torch.minimum(last, 1e6 * first))
+    scale = torch.maximum(first, last)
     return last.isfinite() & ~runaway & (defect <= _LARGEST_DEFECT * scale)
-
-
-def _unstable(problem: Problem, scheme: Scheme, sample: int, steps: int | None) -> UnstableError:
-    part = problem[sample : sample + 1]
-    estimate = int(round_up(stable_steps(part, scheme).nan_to_num(math.inf)))
-    wanted = max(estimate, 2 * (steps or 0))
-    orders = f"(alpha={float(part.alpha):.4g}, s={float(part.s):.4g})"
-    what = "cannot be solved stably" if steps is None else f"went unstable with {steps} steps"
-    remedy = f"try steps={wanted}"
-    if wanted > MOST_STEPS:
-        remedy = (
-            f"it may need steps={wanted}, and at most {MOST_STEPS} are taken unasked. Pass that, "
-            "or use a coarser grid, a shorter horizon or larger orders"
-        )
-    return UnstableError(f"{orders} {what}: {remedy}", sample)

@@ -1,7 +1,7 @@
 """The two schemes: what differs between them, as data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from frfno.numerics import caputo
 
@@ -33,6 +33,9 @@ SCHEMES = {
     ),
     "paper": Scheme(caputo.caputo_weights, caputo.l1_scale, accurate=False, courant=0.8),
 }
+# For relaxed steps. Their first is too stiff for the start-up correction that the second-order
+# weights need, and at the small α where they are used the L1 weights do about as well.
+RELAXED = replace(SCHEMES["accurate"], weights=caputo.caputo_weights, scale=caputo.l1_scale)
 
 
 def scheme_named(name: str) -> Scheme:

@@ -8,7 +8,13 @@ from torch import Tensor
 
 from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid
-from frfno.solver.schemes import Scheme
+from frfno.solver.schemes import RELAXED, Scheme
+
+FEWEST_STEPS = 64  # a time error near 0.03 % on the published Burgers data
+MOST_STEPS = 2**16
+MOST_RELAXATION = 2**10
+# The estimate ignores the decay of u, so a large one is often too large: start lower.
+_LONGEST_FIRST_TRY = 1024
 
 
 class UnstableError(ValueError, RuntimeError):
@@ -44,13 +50,50 @@ def stable_steps(problem: Problem, scheme: Scheme) -> Float[Tensor, "batch"]:
     """The steps at which κ·rate falls to the scheme's limit. It grows like rate^(1/α)."""
     alpha = problem.alpha.double().cpu()
     courant = scheme.scale(alpha, problem.equation.horizon) * net_rate(problem).double().cpu()
-    return (courant / scheme.courant) ** (1 / alpha)
+    return ((courant / scheme.courant) ** (1 / alpha)).nan_to_num(math.inf, math.inf)
+
+
+def first_attempt(
+    problem: Problem, scheme: Scheme, steps: int | None
+) -> tuple[Int[Tensor, "batch"], Int[Tensor, "batch"]]:
+    """The steps of each sample, and its relaxation σ, which is 0 for plain sweeps."""
+    if steps is not None or not scheme.accurate:
+        plan = torch.full((len(problem),), steps or published_steps(problem.grid))
+        return plan, torch.zeros_like(plan)
+    estimate = stable_steps(problem, scheme)
+    courant = RELAXED.scale(problem.alpha.cpu(), problem.equation.horizon / FEWEST_STEPS)
+    sigma = round_up(courant * net_rate(problem).cpu())
+    # Relaxed steps cost 9σ sweeps each and are only first order, so they are a last resort.
+    cheaper = estimate > (4 * FEWEST_STEPS * sigma).clamp_min(4 * _LONGEST_FIRST_TRY)
+    relaxed = cheaper & ((problem.alpha.cpu() < 0.5) | (estimate > MOST_STEPS))
+    if (
+        hopeless := torch.where(relaxed, sigma > MOST_RELAXATION, estimate > 16 * MOST_STEPS)
+    ).any():
+        raise unstable(problem, scheme, int(hopeless.nonzero()[0]), None)
+    plan = round_up(estimate.clamp(FEWEST_STEPS, _LONGEST_FIRST_TRY))
+    return torch.where(relaxed, FEWEST_STEPS, plan), sigma * relaxed
+
+
+def unstable(problem: Problem, scheme: Scheme, sample: int, steps: int | None) -> UnstableError:
+    """The error for a sample that failed with `steps`, or that is not worth trying."""
+    part = problem[sample : sample + 1]
+    wanted = max(int(round_up(stable_steps(part, scheme))), 2 * (steps or 0))
+    orders = f"(alpha={float(part.alpha):.4g}, s={float(part.s):.4g})"
+    what = "cannot be solved stably" if steps is None else f"went unstable with {steps} steps"
+    remedy = f"try steps={wanted}"
+    if wanted > MOST_STEPS:
+        remedy = (
+            f"it may need steps={wanted}, and at most {MOST_STEPS} are taken unasked. The solution "
+            "itself may blow up; if not, pass that, or use a coarser grid or a smaller u0"
+        )
+    return UnstableError(f"{orders} {what}: {remedy}", sample)
 
 
 def round_up(steps: Float[Tensor, "batch"]) -> Int[Tensor, "batch"]:
     """The next of 2, 3, 4, 6, 8, 12, …, so that samples fall into few groups."""
-    power = 2 ** steps.clamp(2, 2.0**40).log2().floor()
-    return ((2 * steps.clamp(2, 2.0**40) / power).ceil() * power / 2).long()
+    steps = steps.nan_to_num(math.inf).clamp(2, 2.0**40)
+    power = 2 ** steps.log2().floor()
+    return ((2 * steps / power).ceil() * power / 2).long()
 
 
 def published_steps(grid: Grid) -> int:

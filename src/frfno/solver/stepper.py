@@ -1,14 +1,15 @@
-"""One time step of either scheme, for a batch, with no host synchronisation."""
+"""One time step for a batch, with no host synchronisation."""
 
 from collections.abc import Callable
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics.memory import caputo_memory
-from frfno.numerics.propagator import linear_operator
+from frfno.solver.resolvent import Resolvent
 from frfno.solver.schemes import Scheme
 
 Forcing = Callable[[float], State]
@@ -17,105 +18,88 @@ Forcing = Callable[[float], State]
 class Stepper:
     """Advances `u` from the initial field to the horizon in `steps` calls of `advance`.
 
-    Diffusion is implicit with the constant c = max ν, and the rest is iterated:
-
-        x ← (1 + κ(cΛ + J))⁻¹ [uⁿ⁻¹ - memory + κ(N + f) + (1 - ν/c) w],   w = κcΛx.
-
-    The transforms compute the damping w rather than x. That gives the next iteration its
-    variable-coefficient term for nothing, and their rounding scales with w, which is small.
+    A step solves  uⁿ - uⁿ⁻¹ + memory = κ F(uⁿ)  by a few sweeps of the resolvent.
     """
 
     def __init__(
         self, problem: Problem, scheme: Scheme, steps: int, forcing: Forcing | None = None
     ) -> None:
-        problem = problem.discretised(accurate=scheme.accurate)
-        self.equation, self.grid = equation, grid = problem.equation, problem.grid
+        self.problem = problem = problem.discretised(accurate=scheme.accurate)
         self.scheme, self.forcing = scheme, forcing
-        self.step_size, self.taken = equation.horizon / steps, 0
-        self.u = grid.interior(problem.u0).clone(memory_format=torch.contiguous_format)
-        self.increment = self.past = self.correction = torch.zeros_like(self.u)
+        self.step_size, self.taken = problem.equation.horizon / steps, 0
+        self.u = problem.grid.interior(problem.u0).clone(memory_format=torch.contiguous_format)
+        self.increment = self.past = self.previous_sweep = torch.zeros_like(self.u)
         self.memory = caputo_memory(scheme.weights(problem.alpha, steps), self.u)
-
-        kappa = scheme.scale(problem.alpha, self.step_size).to(self.u.dtype)
-        self.kappa = problem.per_sample(kappa)
-        nu = grid.interior(problem.nu)
-        largest = nu.amax(grid.dims)
-        self.shortfall = 1 - nu / problem.per_sample(largest)
-        rate = grid.symbol_power(problem.s) * (largest * kappa[:, None])
-
-        self.coupling: Tensor | None = None
-        self.is_system = equation.diffusion is not None or equation.coupling is not None
-        if self.is_system:
-            eye = torch.eye(equation.components, dtype=rate.dtype, device=rate.device)
-            rate = linear_operator(rate.expand(*rate.shape[:-1], len(eye)), equation.diffusion, None)
-            if equation.coupling is not None:
-                self.coupling = kappa[:, None, None] * rate.new_tensor(equation.coupling)
-                eye = eye + self.coupling
-                self.uncouple = torch.linalg.inv_ex(eye).inverse
-            self.multiplier = rate @ torch.linalg.inv_ex(eye + rate).inverse
-        else:
-            self.multiplier = rate / (1 + rate)
-        self.damping = self.earlier_damping = self._filter(self.u, rate)
+        self.kappa = scheme.scale(problem.alpha, self.step_size).to(self.u.dtype)
+        self.resolvent = Resolvent(problem, self.kappa)
+        self.damping = self.earlier_damping = self.resolvent.damping(self.u)
 
     def advance(self) -> None:
         """Take one step. `past` is then its memory term, and `increment` its change."""
-        scheme, u, damping = self.scheme, self.u, self.damping
         self.past = self.memory.total()
         known = -self.past
         if self.forcing is not None:
-            known.addcmul_(self.kappa, self.forcing((self.taken + 1) * self.step_size))
-        if scheme.accurate and self.taken == 0:
-            known.add_(self._initial_slope(), alpha=0.5)
-        if scheme.accurate and self.taken >= len(scheme.start):
-            damping = torch.lerp(self.earlier_damping, damping, 2.0)
-        self.earlier_damping = self.damping
-
-        explicit = self._with_nonlinear(known, u)
-        last = scheme.iterations(self.taken) - 1
-        for iteration in range(last + 1):
-            change = torch.addcmul(explicit, self.shortfall, damping)
-            damping = self._filter(u + change, self.multiplier)
-            if iteration == last or scheme.accurate:
-                self.correction, self.increment = self.increment, self._solved(change, damping)
-            if iteration < last and scheme.accurate:
-                explicit = self._with_nonlinear(known, u + self.increment)
-
-        self.damping = damping
+            known.addcmul_(self.resolvent.kappa, self.forcing((self.taken + 1) * self.step_size))
+        self._iterate(known)
         self.memory.push(self.increment)
-        u.add_(self.increment)
+        self.u.add_(self.increment)
         self.taken += 1
 
-    def defect(self) -> Tensor:
-        """Per sample, the norm of what the accurate scheme's last iteration still changed."""
-        return torch.linalg.vector_norm((self.increment - self.correction).flatten(1), dim=1)
+    def defect(self) -> Float[Tensor, "batch"]:
+        """The norm of what the last sweep still changed."""
+        return (self.increment - self.previous_sweep).flatten(1).norm(dim=1)
 
-    def _with_nonlinear(self, known: State, x: State) -> State:
-        if self.equation.is_linear:
+    def _iterate(self, known: State) -> None:
+        scheme, u, damping = self.scheme, self.u, self.damping
+        if scheme.accurate and self.taken == 0:
+            slope = self._plus_nonlinear(self.resolvent.linear_slope(u, damping), u, self.resolvent)
+            if self.forcing is not None:
+                slope = slope + self.resolvent.kappa * self.forcing(0.0)
+            known.add_(slope, alpha=0.5)
+        if scheme.accurate and self.taken >= len(scheme.start):
+            # Extrapolating N as well would be more accurate, but halves the stable step.
+            damping = torch.lerp(self.earlier_damping, damping, 2.0)
+        explicit = self._plus_nonlinear(known, u, self.resolvent)
+        for sweep in range(scheme.iterations(self.taken)):
+            if sweep and scheme.accurate:
+                explicit = self._plus_nonlinear(known, u + self.increment, self.resolvent)
+            self.previous_sweep = self.increment
+            self.increment, damping = self.resolvent.sweep(u, explicit, damping)
+        self.earlier_damping, self.damping = self.damping, damping
+
+    def _plus_nonlinear(self, known: State, x: State, resolvent: Resolvent) -> State:
+        equation = self.problem.equation
+        if equation.is_linear:
             return known
-        return torch.addcmul(known, self.kappa, self.equation.nonlinear(x, self.grid))
-
-    def _initial_slope(self) -> State:
-        """κ F(u⁰)."""
-        slope = self._with_nonlinear((self.shortfall - 1) * self.damping, self.u)
-        if self.forcing is not None:
-            slope = slope + self.kappa * self.forcing(0.0)
-        return slope if self.coupling is None else slope - _mix(self.coupling, self.u)
-
-    def _solved(self, change: State, damping: State) -> State:
-        """The increment δ with (1 + κJ)(u + δ) = u + change - damping."""
-        change.sub_(damping)
-        if self.coupling is None:
-            return change
-        return _mix(self.uncouple, change.sub_(_mix(self.coupling, self.u)))
-
-    def _filter(self, x: State, multiplier: Tensor) -> State:
-        spectrum = self.grid.transform(x)
-        if not self.is_system:
-            return self.grid.inverse(spectrum.mul_(multiplier))
-        columns = zip(multiplier.unbind(-1), spectrum.split(1, -1), strict=True)
-        terms = [column * value for column, value in columns]
-        return self.grid.inverse(sum(terms[1:], terms[0]))
+        return torch.addcmul(known, resolvent.kappa, equation.nonlinear(x, self.problem.grid))
 
 
-def _mix(matrices: Tensor, u: State) -> State:
-    return torch.bmm(matrices, u.flatten(2)).view(u.shape)
+class RelaxedStepper(Stepper):
+    """Steps too long for plain sweeps, each solved by marching in a pseudo-time.
+
+    Plain sweeps need κ·rate near 1, so steps in proportion to rate^(1/α), which is hopeless at
+    small α. Adding σ(x - x_old) to the step's equation makes any κ stable, and about 3σ cycles of
+    a three-stage Runge-Kutta method then converge: work in proportion to the rate itself.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: Scheme, steps: int, forcing: Forcing | None, sigma: int
+    ) -> None:
+        super().__init__(problem, scheme, steps, forcing)
+        self.sigma = sigma
+        shares = [1 / (1 + stage * sigma) for stage in (3, 2, 1)]
+        self.stages = [(share, Resolvent(self.problem, self.kappa * share)) for share in shares]
+
+    def defect(self) -> Float[Tensor, "batch"]:
+        return super().defect() * (1 + self.sigma)
+
+    def _iterate(self, known: State) -> None:
+        increment = torch.zeros_like(known)
+        for _ in range(3 * (1 + self.sigma) * self.scheme.iterations(self.taken) // 2):
+            self.previous_sweep = increment
+            for share, resolvent in self.stages:
+                start = torch.lerp(self.previous_sweep, known, share)
+                explicit = self._plus_nonlinear(start, self.u + increment, resolvent)
+                increment, damping = resolvent.sweep(self.u, explicit, self.damping * share)
+                self.damping = damping / share
+        self.increment = increment

@@ -77,7 +77,9 @@ def load(source: str | Path, device: str | torch.device = "cpu") -> Surrogate:
     elif b"PK\x03\x04".startswith(start[:4]):
         checkpoint = read_checkpoint(path)
         description = checkpoint["frfno"]
-        state = {k.removeprefix("surrogate."): v for k, v in checkpoint.get("state_dict", {}).items()}
+        state = {
+            k.removeprefix("surrogate."): v for k, v in checkpoint.get("state_dict", {}).items()
+        }
     else:
         raise ValueError(
             f"{path} is a foreign file, or damaged at its start: it is neither an frfno checkpoint "

@@ -72,6 +72,15 @@ class Surrogate(nn.Module):
             setattr(built, key, dict(description[key]))
         return built
 
+    def with_options(self, options: Mapping[str, Any]) -> Self:
+        """The same weights under options that leave their shapes alone, such as the padding."""
+        changed = {key for key, value in options.items() if self.options.get(key) != value}
+        if fixed := sorted(key for key in changed if not key.startswith("padding")):
+            raise ValueError(f"model.{fixed[0]} is fixed by the weights: leave it out")
+        other = self.from_description({**self.describe(), "options": {**self.options, **options}})
+        other.load_state_dict(self.state_dict())
+        return other.requires_grad_(False).eval().to(self.operator.std.device)
+
     def save(self, path: str | Path) -> None:
         """Write the weights and description as one safetensors file, for `frfno.load`."""
         header = {"format": "frfno-weights", "version": WEIGHTS_VERSION, **self.describe()}
@@ -100,7 +109,11 @@ class Surrogate(nn.Module):
         result = problem.u0.new_zeros(problem.u0.shape)
         for start in range(0, len(problem), size):
             part = problem[start : start + size].to(like.device, like.dtype)
-            u = self(part) if coarse == grid else coarse.resample(self(part.resampled(coarse)), grid)
+            u = (
+                self(part)
+                if coarse == grid
+                else coarse.resample(self(part.resampled(coarse)), grid)
+            )
             grid.interior(result[start : start + size]).copy_(grid.interior(u))
         return result
 

@@ -36,7 +36,9 @@ class Interrupted(Exception):
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_bytes(Path(path), buffer.getvalue())
@@ -91,7 +93,9 @@ class Supervisor(Callback):
             raise self._diverged(step, f"the loss is {loss:.3g}")
         self.curves["loss"].append([step, loss])
         for logger in trainer.loggers:
-            logger.log_metrics({"train/loss": loss, "train/lr": module.learning_rate(step - 1)}, step)
+            logger.log_metrics(
+                {"train/loss": loss, "train/lr": module.learning_rate(step - 1)}, step
+            )
         if due or signalled:
             self._save(trainer, module)
         if signalled:
@@ -148,7 +152,9 @@ class ProgressDisplay(Callback):
         self.bar = Progress(*columns, console=console, disable=not console.is_terminal)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.task = self.bar.add_task("fitting", total=trainer.max_steps, completed=trainer.global_step)
+        self.task = self.bar.add_task(
+            "fitting", total=trainer.max_steps, completed=trainer.global_step
+        )
         self.bar.start()
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -163,4 +169,5 @@ class ProgressDisplay(Callback):
     def on_train_end(self, *_: Any) -> None:
         self.bar.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.bar.stop()

@@ -1,23 +1,16 @@
-"""A run's config as plain values: checking it, and keeping it in the run folder."""
+"""Checking a run's config before any work starts."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
-
-import yaml
 
 from frfno import equations
 from frfno.data.fields import family
 from frfno.data.plan import Config
-from frfno.data.storage import DamagedFileError, require_format, write_bytes
-from frfno.surrogate.loading import MissingFileError
+from frfno.evaluation.run_folder import flatten
 from frfno.surrogate.models import require_supported
 from frfno.training.losses import LOSSES
 from frfno.training.modules import OPTIMIZERS
-
-VERSION = 1
-CONFIG = "config.yaml"
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -45,7 +38,10 @@ def _list_of(rule: Rule, wording: str, length: int | None = None) -> Rule:
     return test, wording
 
 
-_POSITIVE, _NOT_NEGATIVE = _number(lambda v: v > 0, "above 0"), _number(lambda v: v >= 0, "from 0 up")
+_POSITIVE, _NOT_NEGATIVE = (
+    _number(lambda v: v > 0, "above 0"),
+    _number(lambda v: v >= 0, "from 0 up"),
+)
 _FRACTION = _number(lambda v: 0 <= v < 1, "in [0, 1)")
 _PAIR = _list_of(_number(lambda v: 0 < v <= 1, ""), "", 2)[0]
 _ORDERS: Rule = lambda v: _PAIR(v) and v[0] <= v[1], "[low, high] within (0, 1]"
@@ -92,15 +88,6 @@ _RULES: dict[str, Rule] = {
 }
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys with their values."""
-    for key, value in config.items():
-        if isinstance(value, Mapping) and value:
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
 def check(config: Config) -> None:
     """Raise for the first setting that cannot work, before any labels are made."""
     values = dict(flatten(config))
@@ -118,22 +105,3 @@ def check(config: Config) -> None:
             "data.file holds neither the solver's history nor earlier times, which PINO's residual "
             "and data.snapshots need: use another model, and data.snapshots=1"
         )
-
-
-def write_config(folder: Path, config: Config) -> None:
-    document = {"format": "frfno-config", "version": VERSION, **config}
-    text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    write_bytes(folder / CONFIG, text.encode())
-
-
-def read_config(folder: Path) -> dict[str, Any]:
-    """The stored config, as data: nothing in it is resolved, imported or called."""
-    path = folder / CONFIG
-    if not path.is_file():
-        raise MissingFileError(f"{folder} is not a run folder: it has no {CONFIG}")
-    try:
-        document = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError as error:
-        raise DamagedFileError(f"{path} is damaged: it is not plain YAML") from error
-    require_format(path, document, "config", VERSION)
-    return {key: value for key, value in document.items() if key not in ("format", "version")}

@@ -27,7 +27,9 @@ def local_processes(config: Config) -> int:
     if not uses_gpu(config):
         return 1 if count == "auto" else count
     if count != "auto" and count > torch.cuda.device_count():
-        raise ValueError(f"trainer.devices={count}, but {torch.cuda.device_count()} GPU(s) are present")
+        raise ValueError(
+            f"trainer.devices={count}, but {torch.cuda.device_count()} GPU(s) are present"
+        )
     return torch.cuda.device_count() if count == "auto" else count
 
 

@@ -37,10 +37,18 @@ def new_surrogate(config: Config) -> Surrogate:
     if config["checkpoint"] is None:
         paper = config["labels"]["kind"] == "paper" and config["data"]["file"] is None
         steps = _PAPER_TABLE_STEPS if paper else None
-        return Surrogate(equation, name, options, ablation=config["ablation"], base_steps=steps, timed=timed)
+        return Surrogate(
+            equation, name, options, ablation=config["ablation"], base_steps=steps, timed=timed
+        )
     surrogate = load(config["checkpoint"]).requires_grad_().train()
     theirs = surrogate.name, surrogate.options, surrogate.ablation, surrogate.timed
-    if (*theirs, surrogate.equation.name) != (name, options, config["ablation"], timed, equation.name):
+    if (*theirs, surrogate.equation.name) != (
+        name,
+        options,
+        config["ablation"],
+        timed,
+        equation.name,
+    ):
         raise ValueError(
             f"checkpoint={config['checkpoint']} is a {surrogate.name} model of "
             f"{surrogate.equation.name} with the options {surrogate.options}, which fine-tuning "
@@ -58,7 +66,9 @@ def fit(config: Config, folder: Path, ranks: int = 1) -> dict[str, Any] | None:
     surrogate = load(path).requires_grad_().train() if stored else new_surrogate(config)
     data = LabelDataModule(config, device, progress=leader)
     if min(size for _, size in data.plan.batches) < ranks:
-        raise ValueError(f"a batch must hold a sample for each of {ranks} ranks: raise data.batch_size")
+        raise ValueError(
+            f"a batch must hold a sample for each of {ranks} ranks: raise data.batch_size"
+        )
     data.prepare_data()
     if stored is None:
         _adapt(surrogate, data, config)

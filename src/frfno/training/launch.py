@@ -20,16 +20,23 @@ import torch
 
 from frfno.data.plan import Config
 from frfno.data.storage import write_bytes
-from frfno.evaluation.record import METRICS
+from frfno.evaluation.run_folder import (
+    CONFIG,
+    FAILURE,
+    METRICS,
+    OPERATIONAL,
+    flatten,
+    read_config,
+    write_config,
+)
 from frfno.surrogate.loading import LAST_CHECKPOINT
 from frfno.training import devices
 from frfno.training.callbacks import Interrupted
-from frfno.training.config import CONFIG, check, flatten, read_config, write_config
+from frfno.training.config import check
 from frfno.training.fit import fit, new_surrogate
 
-FAILURE = "failure.txt"
-# Settings that say where and how a run executes, not what it computes.
-OPERATIONAL = ("trainer.", "paths.", "logger.", "evaluation.", "plugin", "resume")
+# What may differ when a run is continued.
+_ADJUSTABLE = (*OPERATIONAL, "trainer.max_steps", "trainer.precision", "evaluation.")
 
 
 def train(config: Config, folder: Path, worker: list[str]) -> None:
@@ -66,13 +73,15 @@ def is_leader(config: Config) -> bool:
 
 
 def _claim(folder: Path, config: Config) -> None:
-    if (folder / CONFIG).is_file() and (folder / LAST_CHECKPOINT).is_file():
+    if (folder / CONFIG).is_file():
         stored, wanted = dict(flatten(read_config(folder))), dict(flatten(config))
-        changed = [k for k in wanted if stored.get(k) != wanted[k] and not k.startswith(OPERATIONAL)]
-        if changed:
+        changed = [
+            k for k in wanted if stored.get(k) != wanted[k] and not k.startswith(_ADJUSTABLE)
+        ]
+        if changed and (folder / LAST_CHECKPOINT).is_file():
             raise ValueError(
                 f"{folder} holds a run with {changed[0]}={stored.get(changed[0])!r}, not "
-                f"{wanted[changed[0]]!r}: use a new folder, so that it is not lost"
+                f"{wanted[changed[0]]!r}: a continued run keeps its settings, so use a new folder"
             )
         if stored["trainer.max_steps"] != wanted["trainer.max_steps"]:
             (folder / METRICS).unlink(missing_ok=True)  # no longer finished

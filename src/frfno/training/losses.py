@@ -49,7 +49,9 @@ def trajectory_residual(
     levels = problem.grid.interior(torch.cat([problem.u0[None], u]))
     increments, count = levels.diff(dim=0), len(u)
     weights = problem.per_sample(caputo_weights(problem.alpha, count).to(u.dtype))
-    kappa = problem.per_sample(l1_scale(problem.alpha, problem.equation.horizon / count).to(u.dtype))
+    kappa = problem.per_sample(
+        l1_scale(problem.alpha, problem.equation.horizon / count).to(u.dtype)
+    )
     b0 = problem.per_sample(torch.lgamma(2 - problem.alpha).neg().exp())
     residuals = []
     for n in range(count):

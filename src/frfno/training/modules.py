@@ -48,7 +48,10 @@ class SurrogateModule(LightningModule):
         if step < warmup:
             return peak * (step + 1) / warmup
         final = min(settings["final_lr"], peak)
-        return final + (peak - final) * (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
+        return (
+            final
+            + (peak - final) * (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:

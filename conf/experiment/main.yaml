@@ -1,0 +1,2 @@
+# @package _global_
+# The paper's main table: the defaults, for any of its seven models.

@@ -1,0 +1,45 @@
+"""One file per study: the paper's, and `accuracy`, which is ours."""
+
+from frfno.studies import (
+    ablation,
+    accuracy,
+    bandwidth,
+    born,
+    breadth,
+    cost,
+    error_floor,
+    integer_order,
+    long_horizon,
+    main,
+    order_scan,
+    propagator_error,
+    robustness,
+    shipped,
+    solver_convergence,
+    space_time,
+    spectral_tail,
+)
+
+# Each module has a docstring, a rough COST, and `run(bench) -> Outcome`.
+STUDIES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (
+        solver_convergence,
+        main,
+        long_horizon,
+        integer_order,
+        space_time,
+        ablation,
+        robustness,
+        propagator_error,
+        born,
+        spectral_tail,
+        error_floor,
+        order_scan,
+        bandwidth,
+        breadth,
+        cost,
+        accuracy,
+        shipped,
+    )
+}

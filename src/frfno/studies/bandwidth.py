@@ -1,0 +1,47 @@
+"""Theory test 5: the retained modes K against the training grid, scored at 257²."""
+
+from frfno.evaluation import figures
+from frfno.evaluation.tables import Table, figure
+from frfno.studies.bench import Bench, Outcome
+from frfno.studies.error_floor import floor_errors, shared_truth
+
+COST = "days, or 2 hours for two values of each"
+# (training nodes, K): the paper's floors for FrFNO and FNO.
+PUBLISHED = {
+    (17, 10): "10.58, 21.06",
+    (17, 16): "14.80, 48.33",
+    (33, 10): "7.75, 15.74",
+    (33, 16): "8.47, 30.19",
+    (17, 24): "18.52, 51.65",
+    (65, 4): "6.57, 9.95",
+    (65, 6): "5.36, 8.89",
+    (65, 8): "5.35, 9.35",
+    (65, 10): "6.47, 9.31",
+    (65, 12): "5.32, 10.70",
+    (65, 24): "6.77, 18.77",
+}
+
+
+def run(bench: Bench) -> Outcome:
+    models, truth = bench.chosen(["frfno", "fno"]), shared_truth(bench)
+    target = min(257, truth.problem.grid.shape[0])
+    floors: dict[str, dict[tuple[int, int], float]] = {model: {} for model in models}
+    cases = bench.pick(list(PUBLISHED), list(PUBLISHED)[:4], list(PUBLISHED)[:2])
+    for nodes, modes in cases:
+        grids = f"resolution.train={nodes}", f"resolution.evaluate=[{nodes}]"
+        for model in models:
+            settings = f"model={model}", f"model.modes={modes}", *grids, *bench.steps(1000)
+            done = bench.train(f"{model}_{nodes}_{modes}", *settings, experiment="bandwidth")
+            floors[model][nodes, modes] = float(floor_errors(done, truth, target).mean())
+    with figures.canvas(bench.out / "floors.png") as ((axes,),):
+        for model, values in floors.items():
+            for nodes in dict.fromkeys(nodes for nodes, _ in cases):
+                points = sorted((k, error) for (n, k), error in values.items() if n == nodes)
+                axes.plot(*zip(*points, strict=True), "o-", label=f"{model}, trained at {nodes}²")
+        axes.set(xlabel="retained modes K", ylabel=f"error at {target}² (%)")
+        axes.legend(fontsize=8)
+    rows = [[*map(str, c), *(figure(floors[m][c]) for m in models), PUBLISHED[c]] for c in cases]
+    header = ["training nodes", "K", *(f"{m}, %" for m in models), "the paper's FrFNO, FNO"]
+    note = f"{done.record['budget']['steps']} steps, seed {done.record['seed']}; paper labels."
+    values = {model: [[*case, error] for case, error in f.items()] for model, f in floors.items()}
+    return Outcome([Table(f"The error floor at {target}²", header, rows, note)], {"floors": values})

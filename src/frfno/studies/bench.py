@@ -1,0 +1,138 @@
+"""What a study works with: runs that are made once, a budget, and a folder for its results."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+from frfno.data.plan import SolverPlan, plan
+from frfno.data.storage import write_bytes, write_json
+from frfno.evaluation.record import hardware, read_metrics, stamp
+from frfno.evaluation.run_folder import CONFIG, METRICS, OPERATIONAL, flatten, read_config
+from frfno.evaluation.tables import Table
+from frfno.training.devices import claim_device
+
+T = TypeVar("T")
+Record = dict[str, Any]
+
+BUDGETS = ("full", "cpu", "toy")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tables: Sequence[Table]
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    record: Record
+
+
+@dataclass
+class Bench:
+    """The command line supplies the three functions, since only it knows Hydra.
+
+    Args:
+        overrides: The user's settings, which follow each run's own.
+        only: If not empty, the models or equations to keep.
+    """
+
+    budget: str
+    out: Path
+    overrides: Sequence[str]
+    only: Sequence[str]
+    compose: Callable[[Sequence[str]], dict[str, Any]]
+    launch: Callable[[dict[str, Any], Path], None]
+    score: Callable[[Path | str, Sequence[str], Path], Record]
+    records: dict[str, Record] = field(default_factory=dict)
+
+    def pick(self, full: T, cpu: T, toy: T | None = None) -> T:
+        return {"full": full, "cpu": cpu, "toy": cpu if toy is None else toy}[self.budget]
+
+    def chosen(self, names: Sequence[str], default: Sequence[str] | None = None) -> list[str]:
+        """Those of `names` that the user asked for, or else `default`, or all."""
+        if unknown := [name for name in self.only if name not in names]:
+            raise ValueError(
+                f"only={unknown[0]} is not in this study: choose from {', '.join(names)}"
+            )
+        return [name for name in names if name in (self.only or default or names)]
+
+    def steps(self, cpu: int) -> list[str]:
+        """The override for the reduced budget. The full one is the config's own."""
+        return self.pick([], [f"trainer.max_steps={cpu}"], [])
+
+    def config(self, *settings: str, experiment: str | None = None) -> dict[str, Any]:
+        presets = [name for name in (experiment, self.pick(None, None, "smoke")) if name]
+        chosen = [f"experiment=[{','.join(presets)}]"] if presets else []
+        return self.compose([*chosen, *settings, *self.overrides])
+
+    def plan(self, *settings: str, experiment: str | None = None) -> SolverPlan:
+        config = self.config(*settings, experiment=experiment)
+        made = plan(config, claim_device(config))
+        if not isinstance(made, SolverPlan):
+            raise ValueError("a study solves its own labels: leave data.file out")
+        return made
+
+    def train(self, label: str, *settings: str, experiment: str | None = None) -> Run:
+        """Train, unless the outputs hold a run of the same config; continue an unfinished one."""
+        config = self.config(*settings, experiment=experiment)
+        root, wanted = Path(config["paths"]["outputs"]).expanduser(), _essential(config)
+        name = f"{config['equation']['name']}-{config['model']['name']}-{_digest(wanted)}"
+        matching = [root / "studies" / "runs" / name]
+        for path in sorted(root.rglob(CONFIG)):
+            with suppress(ValueError):
+                stored = _essential(read_config(path.parent))
+                if all(stored.get(key) == value for key, value in wanted.items()):
+                    matching.append(path.parent)
+        folder = next((f for f in matching if (f / METRICS).is_file()), matching[0])
+        if not (folder / METRICS).is_file():
+            self.launch(config, folder)
+        return Run(folder, self._keep(label, read_metrics(folder / METRICS)))
+
+    def evaluate(self, label: str, source: Run | str, *settings: str) -> Record:
+        """Score a run, or shipped weights, under other settings. A run's score is kept with it."""
+        paths = [f"paths.data={self.config()['paths']['data']}"]
+        if isinstance(source, str):
+            folder = Path(self.config()["paths"]["outputs"], "studies", "shipped", label)
+            return self._keep(label, self.score(source, [*settings, *paths], folder))
+        folder = source.folder / "evaluations" / _digest([*settings, source.record["budget"]])
+        if not (folder / METRICS).is_file():
+            self.score(source.folder, [*settings, *paths], folder)
+        return self._keep(label, read_metrics(folder / METRICS))
+
+    def finish(self, name: str, command: str, outcome: Outcome) -> None:
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        runs = {label: record["rel_l2_percent"] for label, record in self.records.items()}
+        about = {"study": name, "budget": self.budget, "command": command}
+        results = {**outcome.values, "rel_l2_percent_by_run": runs}
+        tables = {"tables": [asdict(table) for table in outcome.tables]}
+        document = stamp("study") | about | {"hardware": hardware(device)} | results | tables
+        write_bytes(self.out / "table.md", markdown(document).encode())
+        write_json(self.out / METRICS, document)
+
+    def _keep(self, label: str, record: Record) -> Record:
+        self.records[label] = record
+        write_json(self.out / "runs" / f"{label}.json", record)
+        return record
+
+
+def markdown(document: Mapping[str, Any]) -> str:
+    """The tables of a study's `metrics.json`, with the command that made them."""
+    tables = "\n".join(Table(**table).markdown() for table in document["tables"])
+    command = " ".join(document["command"].replace("`", "'").split())
+    return f"{tables}\n`{command}`\n"
+
+
+def _essential(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in flatten(config) if not key.startswith(OPERATIONAL)}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]

@@ -1,0 +1,68 @@
+"""Tables that set runs beside the published figures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from frfno.evaluation import figures
+from frfno.evaluation.tables import Table, figure
+from frfno.studies.bench import Record
+
+MODELS = ("frfno", "fno", "pino", "pdno", "cno", "deeponet", "unet")
+RERUN = "Published: the author's rerun in the repository Derek2021Pang/FrFNO, at 8,000 steps."
+
+
+def by_grid(record: Record, key: str = "rel_l2_percent") -> str:
+    return " / ".join(map(figure, record[key].values()))
+
+
+def finest(record: Record, key: str = "rel_l2_percent") -> float:
+    return list(record[key].values())[-1]
+
+
+def conditions(records: Mapping[str, Record]) -> str:
+    """The truth, seeds and hardware that a table's runs share."""
+
+    def joined(values: list[object]) -> str:
+        return ", ".join(map(str, dict.fromkeys(values)))
+
+    runs = list(records.values())
+    machines = [
+        f"{h['threads']} thread(s) of {h['cpu']}" if h["device"] == "cpu" else h["device"]
+        for h in (run["hardware"] for run in runs)
+    ]
+    return (
+        f"Mean relative L2 error of {joined([len(r['orders']['s']) for r in runs])} "
+        f"{runs[0]['split']} cases against {joined([r['labels'] for r in runs])} labels; seed "
+        f"{joined([r['seed'] for r in runs])}; trained on {joined(list(machines))}."
+    )
+
+
+def versus(
+    title: str, records: Mapping[str, Record], published: Mapping[str, str], source: str
+) -> Table:
+    """One row per run: its errors on all grids, the published ones, and its budget."""
+    grids = " / ".join(next(iter(records.values()))["rel_l2_percent"])
+    header = ["", f"ours, % at {grids}", "published, %", "steps", "training, min"]
+    rows = [
+        [name, by_grid(run), published.get(name, ""), str(run["budget"]["steps"]), minutes(run)]
+        for name, run in records.items()
+    ]
+    return Table(title, header, rows, f"{conditions(records)} {source}")
+
+
+def minutes(record: Record, *keys: str) -> str:
+    return f"{sum(record['timings'][key] for key in keys or ['train_seconds']) / 60:.1f}"
+
+
+def error_curves(path: Path, records: Mapping[str, Record]) -> None:
+    """Error against the evaluation grid, with bootstrap intervals."""
+    with figures.canvas(path, size=(6.5, 4.2)) as ((axes,),):
+        for name, run in records.items():
+            nodes = list(map(int, run["rel_l2_percent"]))
+            (line,) = axes.loglog(nodes, list(run["rel_l2_percent"].values()), "o-", label=name)
+            low, high = zip(*run["interval_percent"].values(), strict=True)
+            axes.fill_between(nodes, low, high, color=line.get_color(), alpha=0.15)
+        axes.set_xticks(nodes, list(map(str, nodes)))
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="nodes per axis", ylabel="relative L2 error (%)")
+        axes.legend(fontsize=8)
