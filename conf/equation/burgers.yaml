@@ -15,13 +15,13 @@ data:
 labels:
   steps: [[17, 400], [65, 800], [129, 1600]]
   truth_nodes: 257
-  shock_s: 0.55
+  shock_s: 0.5
 resolution:
   evaluate: [17, 65, 129]
 backbone: {width: 48, modes: 10}
 recipe:
-  steps: 20000
+  steps: 14000
   samples: 2048
-  network: {width: 16, hidden: 32, depth: 6, sources: 4}
+  network: {width: 24, hidden: 40, depth: 5, sources: 8}
 trainer:
   max_steps: 8000

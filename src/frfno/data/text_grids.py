@@ -62,7 +62,8 @@ def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
         words = [c for c in row.cells if c and number(c) is None and not _is_missing(c)]
         if not words:
             return not any(row.cells)
-        return row.numbers == 0 or (sum(map(bool, row.cells)) < width - 1 and row.numbers <= 4)
+        is_short = sum(map(bool, row.cells)) < width - 1 and row.numbers <= 4
+        return is_short or row.numbers == 0 or len(words) > max(2, row.numbers)
 
     content = [i for i, row in enumerate(rows) if not is_prose(row) and row.numbers]
     if not content:
@@ -159,8 +160,8 @@ def _values(body: list[Row], first_column: int) -> np.ndarray:
             )
     if len(marks) == 2:
         raise ValueError(
-            f"it is ambiguous: line {marks['.'][0]} has {marks['.'][1]} and line {marks[','][0]} has "
-            f"{marks[','][1]}. Use one decimal mark, and no thousands separator"
+            f"it is ambiguous: line {marks['.'][0]} has {marks['.'][1]} and line {marks[','][0]} "
+            f"has {marks[','][1]}. Use one decimal mark, and no thousands separator"
         )
     return values
 

@@ -34,7 +34,7 @@ def bdf2_weights(alpha: Orders, steps: int) -> Weights:
     fast = ((j - 1 - order) / (3 * j))[:, :32].cumprod(1)  # 3⁻³² is below rounding
     weights = slow.clone()
     for lag in range(1, fast.shape[1] + 1):
-        weights[:, lag:] += fast[:, lag - 1 : lag] * slow[:, :-lag]
+        weights[:, lag:].addcmul_(fast[:, lag - 1 : lag], slow[:, :-lag])
     return weights
 
 

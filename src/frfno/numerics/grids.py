@@ -105,13 +105,12 @@ class Grid(ABC):
     def symbol_power(self, s: Float[Tensor, "batch"]) -> Float[Tensor, "*modes batch 1"]:
         """The eigenvalues of (-Δ)^s, differentiable in s at the zero mode too."""
         symbol = self.symbol(s)[..., None, None]
-        positive = symbol > 0
-        return torch.exp(torch.where(positive, symbol, 1).log() * s[:, None]) * positive
+        return torch.exp(symbol.log().nan_to_num(neginf=0) * s[:, None]) * symbol.sign()
 
     def inverse_laplacian(self, u: Interior) -> Interior:
         """ψ with -Δψ = u; on a torus, the ψ of zero mean, ignoring the mean of u."""
         symbol = self.symbol(u)
-        inverse = torch.where(symbol > 0, 1 / symbol, 0)
+        inverse = symbol.reciprocal().nan_to_num(posinf=0)
         return self.inverse(self.transform(u) * inverse[(..., *[None] * (u.ndim - self.ndim))])
 
     def derivative(self, u: Interior, axis: int) -> Interior:
@@ -128,7 +127,7 @@ class Grid(ABC):
         dim, h = self.dims[axis], self.spacing[axis]
         if not self.accurate:
             return stencils.first_order(self._ghosts(u, dim, 1), velocity, dim).div_(h)
-        return stencils.advective(self._ghosts(u, dim, stencils.GHOSTS), velocity, dim).div_(2 * h)
+        return stencils.advective(self._ghosts(u, dim, stencils.GHOSTS), velocity, dim).div_(h)
 
     def self_advection(self, u: Interior, axis: int) -> Interior:
         """u·∂u along one axis; as ∂(u²/2) on an accurate grid, which places shocks correctly."""
@@ -136,8 +135,7 @@ class Grid(ABC):
             return self.advection(u, u, axis)
         dim = self.dims[axis]
         padded = self._ghosts(u, dim, stencils.GHOSTS)
-        change = stencils.conservative(padded, padded.square().div_(2), padded, dim)
-        return change.div_(2 * self.spacing[axis])
+        return stencils.conservative(padded, padded, dim, self.dims).div_(4 * self.spacing[axis])
 
     def transport(self, u: Interior, velocity: Sequence[Interior]) -> Interior:
         """velocity·∇u for a divergence-free velocity; as ∇·(velocity u) on an accurate grid."""
@@ -145,7 +143,7 @@ class Grid(ABC):
         for axis, (dim, component) in enumerate(zip(self.dims, velocity, strict=True)):
             if self.accurate:
                 padded, speed = (self._ghosts(f, dim, stencils.GHOSTS) for f in (u, component))
-                change = stencils.conservative(padded, speed * padded, speed, dim)
+                change = stencils.conservative(padded, speed, dim, self.dims)
                 terms.append(change.div_(2 * self.spacing[axis]))
             else:
                 terms.append(self.advection(u, component, axis))

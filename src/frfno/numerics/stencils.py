@@ -1,17 +1,18 @@
 """Finite-difference advection along one axis, on arrays that already carry ghost nodes.
 
-The high-order stencils are a sixth-order central flux plus the dissipation that makes it
-fifth-order upwind. Where the fifth difference of the field outweighs its first differences,
-which is at a shock and nowhere else once the field is resolved, they blend into the monotone
-first-order flux.
+The high-order forms are WENO-Z (Borges et al., 2008): fifth-order upwind where the field is
+smooth, and one-sided away from a shock, which therefore stays free of overshoots.
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 GHOSTS = 3
-# The blend is half on where (δ⁵u)² is this multiple of the local Σ(δu)².
-_SHOCK_THRESHOLD = 4.0
+# Splitting a flux by |velocity| puts a kink in both halves where the flow stops, which costs
+# the order. So |v| is rounded off over this share of its largest value.
+_ROUNDING = 0.15
 
 
 def _shifts(u: Tensor, dim: int, count: int) -> list[Tensor]:
@@ -29,36 +30,36 @@ def first_order(padded: Tensor, velocity: Tensor, dim: int) -> Tensor:
     return (velocity.clamp_min(0) * behind).addcmul_(velocity.clamp_max(0), ahead)
 
 
-def _blend_and_jump(padded: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """At each face: the weight of the first-order flux, and the jump that upwinding damps."""
-    first = _difference(padded, dim)
-    d = _shifts(first, dim, 5)
-    fifth = (d[0] + d[4]).add_(d[1] + d[3], alpha=-4).add_(d[2], alpha=6)
-    squares = _shifts(first.square(), dim, 5)
-    rough = fifth.square()
-    smooth = (squares[1] + squares[3]).add_(squares[2]).add_(1e-30)
-    blend = rough / rough.add(smooth, alpha=_SHOCK_THRESHOLD)
-    return blend, torch.lerp(fifth / 30, d[2], blend)
+def _faces(rightward: Tensor, leftward: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The values at the faces of one quantity carried to the right, and one to the left."""
+    # Mirroring the second lets one pass serve both.
+    f = torch.stack([rightward, leftward.flip(dim)])
+    f = f.narrow(dim, 0, f.shape[dim] - 1)
+    first = _difference(f, dim)
+    second = _difference(first, dim)
+    d = _shifts(first, dim, 4)
+    curvature = _shifts(torch.addcmul(f.new_full((), 1e-18), second, second, value=13 / 3), dim, 3)
+    slopes = d[0].sub(d[1], alpha=3), d[1] + d[2], d[3].sub(d[2], alpha=3)
+    roughness = [torch.addcmul(c, s, s) for c, s in zip(curvature, slopes, strict=True)]
+    spread = (roughness[0] - roughness[2]).abs()
+    far, middle, near = ((spread / r).add_(1) for r in roughness)  # times 1, 6 and 3
+    behind, ahead = _shifts(_difference(second, dim), dim, 2)
+    correction = (far * behind).addcmul_(near, ahead, value=1.5)
+    total = far.add(middle, alpha=6).add_(near, alpha=3)
+    value = _shifts(f, dim, 5)[2].add(d[1], alpha=1 / 6).add_(d[2], alpha=1 / 3)
+    right, left = value.addcdiv_(correction, total, value=-1 / 3).unbind()
+    return right, left.flip(dim)
 
 
-def _face_sum(padded: Tensor, blend: Tensor, dim: int) -> Tensor:
-    """Twice the central value at each face."""
-    f = _shifts(padded, dim, 6)
-    near = f[2] + f[3]
-    correction = (f[0] + f[5]).add_(f[1] + f[4], alpha=-8).add_(near, alpha=7)
-    return near.addcmul(correction, 1 - blend, value=1 / 30)
-
-
-def conservative(padded: Tensor, flux: Tensor, speed: Tensor, dim: int) -> Tensor:
-    """2h·∂flux, where `speed` is the derivative of the flux with respect to the field."""
-    blend, jump = _blend_and_jump(padded, dim)
-    _, _, left, right, _, _ = _shifts(speed.abs(), dim, 6)
-    faces = _face_sum(flux, blend, dim).addcmul_(left + right, jump, value=-0.5)
-    return _difference(faces, dim)
+def conservative(padded: Tensor, velocity: Tensor, dim: int, dims: Sequence[int]) -> Tensor:
+    """2h·∂(velocity·u), where both have ghost nodes. `dims` are all the spatial axes."""
+    square = velocity.square()
+    speed = (square + (_ROUNDING**2 * square.amax(tuple(dims), keepdim=True) + 1e-30)).sqrt()
+    right, left = _faces((velocity + speed) * padded, (velocity - speed) * padded, dim)
+    return _difference(right + left, dim)
 
 
 def advective(padded: Tensor, velocity: Tensor, dim: int) -> Tensor:
-    """2h·velocity·∂u, for terms that have no flux form."""
-    blend, jump = _blend_and_jump(padded, dim)
-    central = velocity * _difference(_face_sum(padded, blend, dim), dim)
-    return central.addcmul_(velocity.abs(), _difference(jump, dim), value=-1)
+    """h·velocity·∂u, for terms that have no flux form."""
+    behind, ahead = (_difference(faces, dim) for faces in _faces(padded, padded, dim))
+    return (velocity.clamp_min(0) * behind).addcmul_(velocity.clamp_max(0), ahead)

@@ -77,7 +77,8 @@ def first_attempt(
 def unstable(problem: Problem, scheme: Scheme, sample: int, steps: int | None) -> UnstableError:
     """The error for a sample that failed with `steps`, or that is not worth trying."""
     part = problem[sample : sample + 1]
-    wanted = max(int(round_up(stable_steps(part, scheme))), 2 * (steps or 0))
+    safe = stable_steps(part, scheme) * 1.5 ** (1 / part.alpha.cpu())  # at 2/3 of the limit
+    wanted = max(int(round_up(safe)), 2 * (steps or 0))
     orders = f"(alpha={float(part.alpha):.4g}, s={float(part.s):.4g})"
     what = "cannot be solved stably" if steps is None else f"went unstable with {steps} steps"
     remedy = f"try steps={wanted}"

@@ -1,0 +1,73 @@
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT, metrics, relative
+
+import frfno
+from frfno.cli.main import main
+from frfno.equations import EQUATIONS
+
+
+def run_example(monkeypatch, capsys, name, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / name))
+    return capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::frfno.ExtrapolationWarning")
+def test_identification(monkeypatch, capsys):
+    output = run_example(monkeypatch, capsys, "identify_orders.py", "7")
+    assert [float(v) <= 0.005 for v in re.findall(r"median error ([\d.]+)", output)] == [True] * 2
+
+
+def test_monte_carlo(monkeypatch, capsys):
+    output = run_example(monkeypatch, capsys, "monte_carlo.py", "32", "maps.png")
+    assert [float(v) < 2 for v in re.findall(r"([\d.]+) % from", output)] == [True] * 2
+
+
+@pytest.mark.filterwarnings("ignore::frfno.ExtrapolationWarning")
+@pytest.mark.parametrize("model", ["frfno", "duhamel"])
+def test_an_own_equation_from_labels_to_prediction(tmp_path, refused, model):
+    shutil.copytree(ROOT / "examples/own_equation", tmp_path / "mine")
+    own = "--config-dir", "mine", "equation=traffic", "experiment=smoke"
+    main(["train", *own, f"model={model}", "trainer.max_steps=60", "hydra.run.dir=run"])
+    record = metrics(tmp_path / "run")
+    assert record["rel_l2_percent"]["32"] < record["base_rel_l2_percent"]["32"]
+
+    u0 = 0.4 + 0.2 * np.sin(2 * np.pi * np.arange(50) / 50)
+    np.savetxt("u0.txt", u0)
+    expected = frfno.load("run").predict(u0, 0.1, 0.8, 0.7)
+    query = "predict", "checkpoint=run", "u0=u0.txt", "nu=0.1", "alpha=0.8", "s=0.7", "out=u.txt"
+    del EQUATIONS["traffic"]
+    assert "plugin=FILE.py" in refused(*query)
+    main([*query, "plugin=mine/traffic.py", "plot=true"])
+    assert relative(np.loadtxt("u.txt"), expected) < 1e-6
+
+    source = tmp_path / "mine/traffic.py"
+    text, counts = source.read_text(), []
+    edits = (
+        ("# With w", "# Taking w"),
+        ("/ 2 *", "/ 3 *"),
+        ("1 - 2 * u, 0", "1 - 2 * u.clamp_max(99), 0"),
+    )
+    for old, new in edits:
+        source.write_text(text.replace(old, new))
+        main(["labels", *own])
+        counts.append(len(list((tmp_path / "data").iterdir())))
+    assert counts == [2, 4, 6]  # a comment changes nothing, and code does
+    assert "use frfno, fno, duhamel" in refused("train", *own, "model=unet")
+    del EQUATIONS["traffic"]
+
+
+def test_the_wheel_runs_from_another_folder():
+    result = subprocess.run(
+        [ROOT / "tests/check_install.sh", "--borrow", sys.executable],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
