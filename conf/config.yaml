@@ -36,7 +36,7 @@ data:
   s: [0.5, 1.0]
   order_grid: 3
   fields: 64
-  samples: 512
+  samples: 256
   snapshots: 1
   batch_size: 64
   augment: ${equal:${labels.kind},accurate}
@@ -63,8 +63,8 @@ resolution:
 # What an equation suggests to the Fourier models, and to experiment=accurate.
 backbone: {width: 32, depth: 4, modes: 7, padding: fixed, padding_fraction: 0.3125}
 recipe:
-  steps: 1500
-  samples: 512
+  steps: 1200
+  samples: 256
   mix: [[33, 8], [33, 8], [65, 2]]
   network: {width: 16, hidden: 24, depth: 4, sources: 4}
 

@@ -9,6 +9,7 @@ from frfno.evaluation.metrics import relative_l2
 from frfno.networks.fno import filtered_coordinate
 from frfno.networks.fourier import every, fourier, lowest
 from frfno.networks.layers import resize
+from frfno.networks.pointwise import Perceptron
 from frfno.networks.spectral import spectral_convolution
 from frfno.surrogate.models import MODELS
 
@@ -58,6 +59,20 @@ def test_spectral_layer_and_its_gradients_against_the_fft(shape):
     assert relative(spectral_convolution(h, w.detach(), local, transform), expected) < 1e-12
     direction = torch.randn_like(found)
     gradients = (torch.autograd.grad(y, (h, w, local), direction) for y in (found, expected))
+    assert all(relative(a, b) < 1e-12 for a, b in zip(*gradients, strict=True))
+
+
+def test_the_tiled_perceptron_is_the_plain_one():
+    torch.manual_seed(0)
+    tiled, x = (
+        Perceptron(5, 3).double(),
+        torch.randn(3, 900, 5, dtype=torch.float64, requires_grad=True),
+    )
+    found, expected = tiled(x), torch.nn.Sequential(*tiled)(x)
+    assert relative(found, expected) < 1e-13
+    gradients = (
+        torch.autograd.grad(y.sin().sum(), (x, *tiled.parameters())) for y in (found, expected)
+    )
     assert all(relative(a, b) < 1e-12 for a, b in zip(*gradients, strict=True))
 
 

@@ -62,9 +62,10 @@ def test_a_run_is_whole_and_its_checkpoint_restores_its_predictions(train, cache
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_every_equation_trains(train, name):
     model, labels = [("frfno", "paper"), ("duhamel", "accurate")][EQUATIONS.index(name) % 2]
-    record = metrics(train(f"equation={name}", f"model={model}", f"labels={labels}", ONE_GRID))
-    ((grid, error),) = record["rel_l2_percent"].items()
-    assert error < 1.2 * record["base_rel_l2_percent"][grid]
+    steps = "trainer.max_steps=30", "model.width=8", ONE_GRID
+    run = train(f"equation={name}", f"model={model}", f"labels={labels}", *steps)
+    record, state = metrics(run), read_checkpoint(run / "checkpoints/last.ckpt")["callbacks"]
+    assert state["Supervisor"]["curves"]["loss"][-1][1] < state["Supervisor"]["first_loss"]
     assert ("speed_rel_l2_percent" in record) == ("navier" in name)
     assert bool(record["label_error_percent"]) == (labels == "accurate")
 

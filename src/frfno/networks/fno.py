@@ -11,6 +11,7 @@ from torch.nn.functional import leaky_relu_, pad
 from frfno.networks import layers
 from frfno.networks.fourier import fourier, lowest
 from frfno.networks.layers import Channels, Conditions
+from frfno.networks.pointwise import Perceptron
 from frfno.networks.spectral import spectral_convolution
 from frfno.numerics.grids import Grid
 from frfno.numerics.precision import constant
@@ -49,14 +50,14 @@ class FNO(nn.Module):
         self.modes, self.dynfrac = modes, dynfrac
         self.padding, self.cells, self.fraction = padding, padding_cells, padding_fraction
         channels = inputs + ndim * (1 + dynfrac) + conditions
-        self.lift = layers.perceptron(channels, 128, width, nn.LeakyReLU(inplace=True))
+        self.lift = Perceptron(channels, width)
         count = math.prod(map(len, lowest(modes, ndim)))
         self.spectral = nn.ParameterList(
             torch.rand(2, count, width, width) / width**2 for _ in range(depth)
         )
         self.pointwise: Any = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.film = layers.FiLM(conditions, width, depth)
-        self.project = layers.perceptron(width, 128, outputs, nn.LeakyReLU(inplace=True))
+        self.project = Perceptron(width, outputs)
 
     def period(self, grid: Grid) -> tuple[int, ...]:
         """The nodes per axis after padding."""
@@ -70,7 +71,7 @@ class FNO(nn.Module):
         if self.dynfrac:
             extra += [filtered_coordinate(x, conditions[:, 0], self.modes) for x in extra]
         x = layers.to_hidden(fields, *extra, layers.constant_channels(conditions, grid.ndim))
-        h = self.lift(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+        h = self.lift(x)
 
         period = self.period(grid)
         margins = [size for n, p in zip(grid.shape, period, strict=True) for size in (0, p - n)]
@@ -81,10 +82,10 @@ class FNO(nn.Module):
             if i:
                 h = leaky_relu_(h)
             h = spectral_convolution(h, weights.to(h.dtype), local.weight.to(h.dtype), transform)
-            h = torch.addcmul((shift + scale * local.bias).to(h.dtype), h, scale.to(h.dtype))
-
-        h = h[tuple(slice(n) for n in grid.shape[::-1])]
-        return layers.from_hidden(self.project(h.flatten(0, -2)).unflatten(0, h.shape[:-1]))
+            if i == len(self.spectral) - 1:
+                h = h[tuple(slice(n) for n in grid.shape[::-1])]
+            h = (h * scale.to(h.dtype)).add_(shift + scale * local.bias)
+        return layers.from_hidden(self.project(h))
 
 
 def filtered_coordinate(x: Channels, alpha: Float[Tensor, "#batch"], modes: int) -> Channels:

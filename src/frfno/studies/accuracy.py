@@ -5,12 +5,13 @@ from frfno.evaluation.tables import Table, figure
 from frfno.studies.bench import Bench, Outcome
 from frfno.studies.comparison import conditions, finest
 
-COST = "45 minutes"
+COST = "25 minutes"
 _KINDS = ("paper", "accurate")
+_BUDGET = ["trainer.max_steps=2000", "data.batch_size=16"]
 
 
 def run(bench: Bench) -> Outcome:
-    budget = bench.pick(["trainer.max_steps=1500"], ["trainer.max_steps=1500"], [])
+    budget = bench.pick(_BUDGET, _BUDGET, [])
     errors: dict[str, list[float]] = {}
     scored = {}
     for model in bench.chosen(["fno", "frfno", "duhamel"]):

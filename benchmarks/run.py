@@ -1,0 +1,259 @@
+"""Speed, side by side with a peer in one run: medians over interleaved rounds.
+
+    python benchmarks/run.py [PART ...] [--rounds N] [--device cuda] [--out FOLDER]
+
+Run it on an idle machine. The parts are step, predict, solver, equal_error, scale and transforms.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import plain
+import torch
+from neuralop.models import FNO
+
+import frfno
+from frfno.cli import compose
+from frfno.data.plan import plan
+from frfno.data.storage import write_bytes, write_json
+from frfno.evaluation.record import hardware, stamp
+from frfno.evaluation.tables import Table
+from frfno.numerics import transforms as lines
+from frfno.studies import cost, work_precision
+from frfno.studies.bench import markdown
+from frfno.studies.timing import interleaved
+from frfno.training.batches import Batches
+from frfno.training.devices import keep_freed_memory
+from frfno.training.fit import new_surrogate
+from frfno.training.modules import module_for
+
+HEADER = ["work", "ours", "against", "its time", "ratio"]
+
+
+def row(work, ours, rival, theirs):
+    return [work, str(ours), rival, str(theirs), f"{theirs.median / ours.median:.1f}×"]
+
+
+def peer(device):
+    """neuraloperator's FNO with as many weights as FrFNO, and the same padding at 17²."""
+    ratio = 128 / 48
+    settings = {"lifting_channel_ratio": ratio, "projection_channel_ratio": ratio}
+    settings |= {"fno_skip": "linear", "use_channel_mlp": False, "positional_embedding": None}
+    return FNO((20, 18), 13, 1, 48, 4, **settings).to(device)
+
+
+def test_problems(nodes, count, device):
+    source = plan(compose.fresh([]), device).distribution
+    draws = source.published_test(count, (0.55, 0.95), (0.35, 0.78))
+    return source.render(draws, source.equation.grid(nodes)).to(device, torch.float32)
+
+
+def step(device, rounds):
+    config = compose.fresh([])
+    made = plan(config, device)
+    batches = Batches(made.train().to(device), made.batches, 0, made.fields_per_pair)
+    module, rival = module_for(new_surrogate(config), config).to(device), peer(device)
+    optimizers = module.configure_optimizers(), torch.optim.Adam(rival.parameters(), 1.5e-3)
+    x, y = torch.randn(64, 13, 21, 21, device=device), torch.randn(64, 1, 17, 17, device=device)
+    counter = iter(range(10**6))
+
+    def update(optimizer, loss):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+
+    def peer_loss():
+        """Padded after lifting, as FrFNO is."""
+        h = torch.nn.functional.pad(rival.lifting(x[..., :17, :17]), (0, 4, 0, 4))
+        for layer in range(4):
+            h = rival.fno_blocks(h, layer)
+        return (rival.projection(h[..., :17, :17]) - y).square().mean()
+
+    work = {
+        "ours": partial(update, optimizers[0], lambda: module.loss(batches.at(next(counter)))),
+        "peer": partial(update, optimizers[1], peer_loss),
+    }
+    times = interleaved(work, 4 * rounds)
+    name = "FrFNO training step, batch 64 at 17², data included"
+    return [row(name, times["ours"], "neuraloperator's FNO", times["peer"])]
+
+
+def predict(device, rounds):
+    model = new_surrogate(compose.fresh([])).requires_grad_(False).to(device)
+    p, rival, x = (
+        test_problems(129, 1, device),
+        peer(device),
+        torch.randn(1, 13, 129, 129, device=device),
+    )
+    with torch.no_grad():
+        work = {"ours": partial(model.predict, p.u0, p.nu, p.alpha, p.s), "peer": partial(rival, x)}
+        times = interleaved(work, 8 * rounds)
+    name = "FrFNO predict of one field at 129², base fields included"
+    return [row(name, times["ours"], "the peer's forward pass", times["peer"])]
+
+
+def solver(device, rounds):
+    rows = []
+    for nodes, steps, count in (17, 400, 512), (129, 1600, 1):
+        p = test_problems(nodes, count, device)
+        given = p.u0[:, 0], p.nu[:, 0], p.alpha, p.s
+        work = {
+            "ours": partial(frfno.solve, "burgers", *given, scheme="paper", steps=steps),
+            "plain": partial(plain.solve, *given, steps),
+        }
+        times = interleaved(work, rounds, warm_up=False)
+        name = f"paper scheme at {nodes}², {steps} steps, batch {count}, per sample"
+        rows.append(
+            row(name, times["ours"].per(count), "the plain solver", times["plain"].per(count))
+        )
+    return rows
+
+
+def equal_error(device, rounds):
+    made = plan(compose.fresh(["labels=accurate", "resolution.evaluate=[129]"]), device)
+    methods = work_precision.solvers("accurate", cost.ACCURATE_SETTINGS[2:-1])
+    methods |= work_precision.surrogates(
+        "model", frfno.load("burgers", device), cost.DUHAMEL_GRIDS[1:-1]
+    )
+    points, rows = (
+        work_precision.measure(methods, made.evaluation("test")[0].to(device), rounds),
+        [],
+    )
+    for mode in ("single", "batched"):
+        ours, theirs = (
+            work_precision.cheapest(points, f, 1.0, mode) for f in ("model", "accurate solver")
+        )
+        name = f"shipped model at {ours.setting} ({ours.error:.2f} % at 129²), {mode}"
+        rival = f"accurate solver at {theirs.setting} ({theirs.error:.2f} %)"
+        rows.append(row(name, getattr(ours, mode), rival, getattr(theirs, mode)))
+    return rows
+
+
+def process(code):
+    """Run code in a new process: its peak memory in GB, and the seconds that the code took."""
+    start = "import time; start = time.perf_counter()\n"
+    # Unlike ru_maxrss, this figure does not start from the parent's size.
+    end = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], time.perf_counter() - start)"
+    output = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", start + code + end], stderr=subprocess.DEVNULL
+    )
+    kilobytes, seconds = output.split()[-2:]
+    return int(kilobytes) * 1024 / 1e9, float(seconds)
+
+
+def scale(device, rounds):
+    def field(n):
+        return f"import numpy as np, frfno; x = np.sin(np.linspace(0, 2 * np.pi, {n}, dtype='f4')); u = np.outer(x, x)\n"
+
+    rows, p = [], test_problems(65, 1, device)
+    solve = partial(frfno.solve, "burgers", p.u0, p.nu, p.alpha, p.s, scheme="paper")
+    times = interleaved({n: partial(solve, steps=n) for n in (640, 6400)}, rounds, warm_up=False)
+    rows.append(row("640 steps at 65²", times[640], "6,400 steps", times[6400]))
+    for steps in (640, 6400):
+        peak, seconds = process(
+            field(513) + f"frfno.solve('burgers', u, 1, .8, .6, scheme='paper', steps={steps})"
+        )
+        rows.append(
+            [
+                f"one sample at 513², {steps} steps, whole process",
+                f"{peak:.2f} GB, {seconds:.0f} s",
+                "",
+                "",
+                "",
+            ]
+        )
+    first = field(65) + "frfno.load('burgers').predict(u, 1, .8, .6)"
+    times = interleaved(
+        {"ours": partial(process, first), "torch": partial(process, "import torch")}, rounds
+    )
+    extra = f"{times['ours'].median - times['torch'].median:+.2f} s"
+    rows.append(
+        [
+            "import frfno and a first prediction",
+            str(times["ours"]),
+            "import torch",
+            str(times["torch"]),
+            extra,
+        ]
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (1000, 10000):
+            np.save(Path(folder, "u0.npy"), p.u0[0].cpu().numpy().repeat(count, 0))
+            command = ["predict", "checkpoint=burgers", "nu=1", "alpha=0.8", "s=0.6"]
+            command += [f"u0={folder}/u0.npy", f"out={folder}/u.npy", f"device={device}"]
+            peak, seconds = process(f"from frfno.cli.main import main; main({command!r})")
+            rows.append(
+                [
+                    f"frfno predict, {count:,} fields at 65²",
+                    f"{peak:.2f} GB, {seconds:.0f} s",
+                    "",
+                    "",
+                    "",
+                ]
+            )
+    return rows
+
+
+def transforms(device, rounds):
+    rows = []
+    for n in (127, 191, 255, 511):
+        u = torch.randn(n, n, device=device)
+        matrix = lines.matrix(lines.sine, n, u.dtype, u.device)
+        times = interleaved(
+            {"matrix": partial(torch.mm, u, matrix), "fft": partial(lines.sine, u)}, 8 * rounds
+        )
+        rows.append(
+            row(
+                f"sine transform of {n} rows of {n}, as a matrix",
+                times["matrix"],
+                "by FFT",
+                times["fft"],
+            )
+        )
+    return rows
+
+
+PARTS = {part.__name__: part for part in (step, predict, solver, equal_error, scale, transforms)}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--out", type=Path, default=Path("outputs/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    keep_freed_memory()  # as `frfno train` does; it helps the peer alike
+
+    square = torch.randn(2048, 2048, device=options.device)
+    rate = 2 * 2048**3 / 1e9 / interleaved({"": partial(torch.mm, square, square)}, 5)[""].median
+    rows = [
+        r for name in options.parts or PARTS for r in PARTS[name](options.device, options.rounds)
+    ]
+    machine = hardware(options.device)
+    note = (
+        f"Medians, with the fastest and slowest round. {machine['threads']} thread(s) of "
+        f"{machine['cpu']}, on {machine['device']}, where a large float32 matrix product ran at "
+        f"{rate:.0f} GFLOP/s."
+    )
+    table = Table("Speed", HEADER, rows, note)
+    table.show()
+    command = " ".join(["python benchmarks/run.py", *options.parts])
+    document = stamp("study") | {"command": command, "hardware": machine, "gflops": rate}
+    document["tables"] = [asdict(table)]
+    write_json(options.out / "metrics.json", document)
+    write_bytes(options.out / "table.md", markdown(document).encode())
+
+
+if __name__ == "__main__":
+    main()
