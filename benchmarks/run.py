@@ -139,7 +139,8 @@ def process(code):
     """Run code in a new process: its peak memory in GB, and the seconds that the code took."""
     start = "import time; start = time.perf_counter()\n"
     # Unlike ru_maxrss, this figure does not start from the parent's size.
-    end = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], time.perf_counter() - start)"
+    end = "\npeak = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
+    end += "\nprint(peak, time.perf_counter() - start)"
     output = subprocess.check_output(
         [sys.executable, "-W", "ignore", "-c", start + code + end], stderr=subprocess.DEVNULL
     )
@@ -149,7 +150,8 @@ def process(code):
 
 def scale(device, rounds):
     def field(n):
-        return f"import numpy as np, frfno; x = np.sin(np.linspace(0, 2 * np.pi, {n}, dtype='f4')); u = np.outer(x, x)\n"
+        line = f"x = np.sin(np.linspace(0, 2 * np.pi, {n}, dtype='f4'))"
+        return f"import numpy as np, frfno; {line}; u = np.outer(x, x)\n"
 
     rows, p = [], test_problems(65, 1, device)
     solve = partial(frfno.solve, "burgers", p.u0, p.nu, p.alpha, p.s, scheme="paper")

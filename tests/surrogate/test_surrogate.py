@@ -130,7 +130,8 @@ def test_predicting_loads_no_training_stack():
     script = (
         "import sys, numpy, frfno; u = numpy.pad(numpy.ones((7, 7)), 1);"
         "frfno.solve('burgers', u, 1, .8, .6); frfno.load('burgers').predict(u, 1, .8, .6);"
-        "print({'lightning', 'hydra', 'omegaconf', 'wandb', 'matplotlib', 'scipy'} & set(sys.modules))"
+        "heavy = {'lightning', 'hydra', 'omegaconf', 'wandb', 'matplotlib', 'scipy'};"
+        "print(heavy & set(sys.modules))"
     )
     assert (
         subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True)

@@ -89,6 +89,7 @@ def _inherited(source: str, arguments: list[str]) -> list[str]:
     settings |= {f"++equation.{key}": v for key, v in equation.items() if v is not None}
     if surrogate.config:
         settings["labels"] = surrogate.config["labels"]["kind"]
+        settings["optimizer.lr"] = surrogate.config["optimizer"]["lr"] / 10
         settings["data.snapshots"] = surrogate.config["data"]["snapshots"]
     if any("${" in str(value) for value in settings.values()):
         raise ValueError(f"checkpoint={source} holds an interpolation, which is never resolved")

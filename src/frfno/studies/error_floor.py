@@ -49,9 +49,9 @@ def run(bench: Bench) -> Outcome:
     ]
     header = ["", f"% at {' / '.join(map(str, grids))}", "last increment [95 %]", "the paper's"]
     note = (
-        f"{len(truth)} test cases; the paper's scheme at {truth.problem.grid.shape[0]}², sampled at "
-        "the nodes; the models of the main study. The interval is a paired bootstrap. The paper's "
-        "33 % at 17² comes from a block average that is half a cell off centre."
+        f"{len(truth)} test cases; the paper's scheme at {truth.problem.grid.shape[0]}², sampled "
+        "at the nodes; the models of the main study. The interval is a paired bootstrap. The "
+        "paper's 33 % at 17² comes from a block average that is half a cell off centre."
     )
     values = {"grids": grids, "per_sample_percent": {m: v.tolist() for m, v in found.items()}}
     return Outcome([Table("Error against one frozen truth", header, rows, note)], values)

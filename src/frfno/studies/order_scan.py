@@ -38,7 +38,8 @@ def run(bench: Bench) -> Outcome:
         axes.plot(orders, ratios, "o-")
         axes.set(xlabel="s", ylabel="error of FNO / error of FrFNO")
     header = ["s", "frfno, %", "fno, %", "ratio", "paired difference [95 %]", "the paper's three"]
-    note = f"{conditions(records)} The integer-order models, {records['fno']['budget']['steps']} steps."
+    steps = records["fno"]["budget"]["steps"]
+    note = f"{conditions(records)} The integer-order models, {steps} steps."
     return Outcome(
         [Table(f"The scan over s at {nodes}²", header, rows, note)], {"s": orders, "ratio": ratios}
     )

@@ -67,7 +67,8 @@ def fit(config: Config, folder: Path, ranks: int = 1) -> dict[str, Any] | None:
     data = LabelDataModule(config, device, progress=leader)
     if min(size for _, size in data.plan.batches) < ranks:
         raise ValueError(
-            f"a batch must hold a sample for each of {ranks} ranks: raise data.batch_size"
+            f"a batch must hold a sample for each of {ranks} ranks: raise data.batch_size, "
+            "or the sizes in resolution.mix"
         )
     data.prepare_data()
     if stored is None:
