@@ -123,10 +123,10 @@ def test_nothing_is_cached_from_an_unstable_solve(tmp_path):
     assert not list(tmp_path.rglob("*.safetensors"))
 
 
-def test_a_released_cache_is_still_used(solved, tmp_path):
+def test_a_released_cache_is_still_used(monkeypatch, tmp_path):
+    monkeypatch.delattr(Recipe, "make")
     shutil.copytree(ROOT / "tests/fixtures/v1/data", tmp_path / "data")
     made = planned(*json.loads((ROOT / "tests/fixtures/v1/settings.json").read_text()))
     labels = made.train()
-    assert solved == []
     again = frfno.solve("burgers", *arguments(labels.problem), scheme="paper", steps=40)
     assert relative(labels.u[:, 0], again) < 1e-5

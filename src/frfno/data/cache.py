@@ -25,7 +25,7 @@ from frfno.data.storage import NewerFormatError, read_tensors, unwritable, write
 from frfno.solver.stability import UnstableError
 
 VERSION = 1
-_CHUNK_VALUES = 2**18
+_CHUNK_VALUES = 2**18  # decides which draws share a file, so changing it orphans existing caches
 
 log = logging.getLogger(__name__)
 
