@@ -5,6 +5,7 @@ import sys
 import pytest
 from helpers import ROOT
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from frfno.cli.main import main
 
@@ -16,6 +17,13 @@ settings.load_profile("seeded")
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+
+
+@pytest.fixture(autouse=True)
+def _draw_only_when_asked(request, monkeypatch):
+    """Rendering takes a third of a smoke run. Figures are still built, and processes draw them."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: path.touch())
 
 
 @pytest.fixture(scope="session")

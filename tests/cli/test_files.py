@@ -107,6 +107,7 @@ def test_integer_interior_and_transposed_arrays():
         assert relative(np.load("u.npy").T, expected(whole)[1:-1, 1:-1]) < 1e-13
 
 
+@pytest.mark.draws
 def test_a_system_with_its_own_parameters():
     np.save("u0.npy", BATCH[:2])
     main(
@@ -121,7 +122,7 @@ def test_a_system_with_its_own_parameters():
         ]
     )
     truth = frfno.solve(frfno.equation("coupled", horizon=0.01), BATCH[:2], 1, 0.8, 0.6, steps=8)
-    assert relative(np.load("u.npy"), truth) < 1e-13 and Path("u.png").exists()
+    assert relative(np.load("u.npy"), truth) < 1e-13 and Path("u.png").read_bytes()[1:4] == b"PNG"
 
 
 def test_predict_checks_itself_and_warns_once(small_chunks, capsys):

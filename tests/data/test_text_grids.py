@@ -113,6 +113,8 @@ def test_a_faulty_line_is_named(line, edit, message):
         ("1,5;2;3;4\n1.234;2;3;4\n", "ambiguous: line 2 .* line 1"),
         ("0,1,2,3\n5,5,5,5\n5,5,5,5\n", "line 1 is ambiguous.*header=true"),
         (listed() + "0.0,0.0,1.0\n", "line 31 repeats the point of line 1"),
+        ("x,y,u,nu\n" + listed().replace("\n", ",1.0\n"), "exactly one column of values"),
+        ("a,b,c,d,e,f,g\n" + table(newline=",\n"), "line 2, column 7 is an empty cell"),
         (listed().partition("\n")[2], "29 points"),
         (listed().replace("0.25,", "0.1,"), "uniform"),
     ],

@@ -109,6 +109,8 @@ def test_evaluate_repeats_the_run_and_takes_other_truths(train, tmp_path, capsys
         ]
     )
     other = metrics(tmp_path / "other")
+    main(["evaluate", f"checkpoint={run}", "out=near", "experiment=near_integer", ONE_GRID])
+    assert min(metrics(tmp_path / "near")["orders"]["s"]) >= 0.9
     assert "against accurate labels" in capsys.readouterr().out
 
     model, config = frfno.load(run), other["config"]

@@ -99,8 +99,9 @@ def amended(stored: Mapping[str, Any], arguments: Sequence[str]) -> dict[str, An
                 f"{override.input_line} is a sweep: give one value, or [a,b] for a list"
             )
         if key in ("trainer", "logger", "labels", "resolution"):
-            for name, setting in _preset(key, str(value)).items():
-                config[key][name] = setting
+            preset = _preset(key, str(value))
+            if value not in (config[key].get("name"), config[key].get("kind")):
+                config[key].update(preset)
         else:
             _assign(config, key, value)
     return config

@@ -8,11 +8,13 @@ Scores a run folder, a checkpoint or shipped weights with the config stored in i
   evaluation.rollout=4            also apply the model four times, against the truth at 4T
   evaluation.nodes=49             run the network on a coarser grid, and interpolate
   data.test_alpha=[0.9,1]         other test orders; data.test_s likewise
+  experiment=near_integer         what a preset changes about the data and the grids
   data.file=PAIRS                 the held-out part of your own pairs
   model.padding=proportional      the same Fourier weights under the other padding
   paths.data=FOLDER               the label cache
 """
 
+import json
 import secrets
 import time
 from collections.abc import Sequence
@@ -24,7 +26,7 @@ from frfno.cli.plugins import load_plugin
 from frfno.data.plan import plan
 from frfno.equations import describe
 from frfno.evaluation import record
-from frfno.evaluation.run_folder import CONFIG
+from frfno.evaluation.run_folder import CONFIG, flatten
 from frfno.evaluation.tables import run_table
 from frfno.surrogate.loading import load
 from frfno.training.config import check
@@ -54,6 +56,9 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     stored = surrogate.config or compose.fresh([f"equation={equation['name']}"])
     own = {"equation": equation, "model": {"name": surrogate.name, **surrogate.options}}
     own["trainer"] = stored["trainer"] | {"accelerator": "auto", "threads": None}  # this machine
+    arguments = list(arguments)
+    if (experiment := compose.pop(arguments, "experiment")) is not None:
+        arguments = _test_settings(experiment) + arguments
     config = compose.amended(stored | own, arguments)
     options = dict(config["model"])
     if (options.pop("name"), config["equation"]) != (surrogate.name, equation):
@@ -64,3 +69,14 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     device = claim_device(config)
     surrogate = surrogate.with_options(options).to(device)
     return record.evaluate(surrogate, plan(config, device), config, folder)
+
+
+def _test_settings(experiment: str) -> list[str]:
+    """What a preset changes about the labels that a model is scored on, as overrides."""
+    default = dict(flatten(compose.fresh([])))
+    return [
+        f"{key}={json.dumps(value)}"
+        for key, value in flatten(compose.fresh([f"experiment={experiment}"]))
+        if key.startswith(("data.", "labels.", "resolution.", "evaluation."))
+        and value != default[key]
+    ]

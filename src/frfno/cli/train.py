@@ -2,10 +2,9 @@
 
 import itertools
 import os
-import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -45,7 +44,6 @@ def job(composed: DictConfig) -> None:
     runtime = HydraConfig.get()
     folder, swept = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
     search = [source.path for source in runtime.runtime.config_sources if source.schema == "file"]
-    config: dict[str, Any] = {}
     try:
         config = compose.plain(composed, search)
         if not swept:
@@ -65,13 +63,16 @@ def job(composed: DictConfig) -> None:
             raise SystemExit(128 + number) from None  # or the launcher would start the next job
         raise
     finally:
-        if folder.is_dir() and not any(folder.iterdir()):  # a refused config, or another rank
-            shutil.rmtree(folder, ignore_errors=True)
+        if not any(key.startswith("hydra.run.dir") for key in runtime.overrides.hydra):
+            with suppress(OSError):
+                folder.rmdir()  # if empty: after a refused config, or on another node
 
 
 def _resume(folder: Path, arguments: list[str]) -> None:
     if folder.is_file() and folder.name in (LAST_CHECKPOINT.name, CONFIG):
         folder = folder.parent if folder.name == CONFIG else folder.resolve().parents[1]
+    if (experiment := compose.pop(arguments, "experiment")) is not None:
+        print(f"Resuming with the stored config, not experiment={experiment}", file=sys.stderr)
     config = compose.amended(read_config(folder), arguments)
     check(config)
     launch.train(config, folder.resolve(), WORKER)

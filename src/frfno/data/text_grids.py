@@ -41,6 +41,12 @@ def parse(data: bytes, ndim: int, header: bool | None = None) -> np.ndarray:
         indexed = _is_label(body[0], [row.cells[0] for row in body], rest, header)
     if indexed:
         body, names = [Row(row.line, row.cells[1:]) for row in body], names and names[1:]
+    axes, named = set("xyz"[:ndim]), [name.lower() for name in names or ()]
+    if ndim > 1 and axes <= set(named) and len(named) != ndim + 1:
+        raise ValueError(
+            f"the header above line {body[0].line} names the columns {', '.join(named)}, but a "
+            "list of points needs exactly one column of values beside its coordinates: keep one"
+        )
     values = _values(body, first_column=1 + indexed)
     if ndim and values.shape[1] == ndim + 1 and len(values) >= 3**ndim:
         return _from_list(values, [row.line for row in body], names)
@@ -55,6 +61,10 @@ def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     left = min(next(i for i, cell in enumerate(row.cells) if cell) for row in numeric)
     widths = Counter(_trimmed(row.cells, left)[1] for row in numeric)
     width = max(widths, key=lambda w: (widths[w], w))
+    # An empty last cell is a trailing delimiter, unless a header gives that column a name.
+    padded = min(len(row.cells) for row in numeric) - left
+    if any(not r.numbers and sum(map(bool, r.cells)) == padded == width + 1 for r in rows):
+        width = padded
     rows = [Row(row.line, _trimmed(row.cells, left, width)[0]) for row in rows]
 
     def is_prose(row: Row) -> bool:

@@ -21,6 +21,7 @@ T = TypeVar("T")
 Record = dict[str, Any]
 
 BUDGETS = ("full", "cpu", "toy")
+_ACCURATE_ONLY = ("data.samples", "labels.nodes", "labels.shock_s", "labels.checks")
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,10 @@ def markdown(document: Mapping[str, Any]) -> str:
 
 
 def _essential(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in flatten(config) if not key.startswith(OPERATIONAL)}
+    """The settings that decide a run's results."""
+    values = dict(flatten(config))
+    idle = OPERATIONAL + (_ACCURATE_ONLY if values.get("labels.kind") == "paper" else ())
+    return {key: value for key, value in values.items() if not key.startswith(idle)}
 
 
 def _digest(value: Any) -> str:
