@@ -34,11 +34,9 @@ def mittag_leffler(
         if steps is not None:
             return _l1_response(alpha, z, steps)
         return _ComplexMittagLeffler.apply(alpha, z)
-    x = 2 * alpha - 1
-    chebyshev = [torch.ones_like(x), x]
-    for _ in range(_TERMS - 2):
-        chebyshev.append(2 * x * chebyshev[-1] - chebyshev[-2])
-    cubics = torch.stack(chebyshev, 1).to(z.dtype) @ _table(steps, z.dtype, z.device)
+    degrees, to_chebyshev = _monomials(z.device)
+    chebyshev = (2 * alpha.double()[:, None] - 1) ** degrees @ to_chebyshev
+    cubics = chebyshev.to(z.dtype) @ _table(steps, z.dtype, z.device)
     damping = (1 + z).reciprocal()
     position = z * damping * _PIECES
     piece = position.detach().nan_to_num(0).floor().clamp(0, _PIECES - 1)
@@ -47,6 +45,14 @@ def mittag_leffler(
     a, b, c, d = (row.flatten().index_select(0, index).view(z.shape) for row in cubics)
     t = position - piece
     return torch.addcmul(a, t, torch.addcmul(b, t, torch.addcmul(c, t, d))) * damping
+
+
+@constant
+def _monomials(device: torch.device) -> tuple[Tensor, Float[Tensor, "degree terms"]]:
+    """Chebyshev polynomials from powers: unlike cos(k·acos x), differentiable at α = 1."""
+    columns = [np.polynomial.chebyshev.cheb2poly(row) for row in np.eye(_TERMS)]
+    matrix = np.stack([np.pad(column, (0, _TERMS - len(column))) for column in columns], 1)
+    return torch.arange(_TERMS).double().to(device), torch.from_numpy(matrix).to(device)
 
 
 @constant
