@@ -8,9 +8,9 @@ import frfno
 from frfno.evaluation.metrics import relative_l2
 from frfno.networks.fno import filtered_coordinate
 from frfno.networks.fourier import every, fourier, lowest
-from frfno.networks.layers import resize
+from frfno.networks.layers import from_hidden, resize
 from frfno.networks.pointwise import Perceptron
-from frfno.networks.spectral import spectral_convolution
+from frfno.networks.spectral import plain, spectral_convolution
 from frfno.surrogate.models import MODELS
 
 COUNTS = {
@@ -60,6 +60,40 @@ def test_spectral_layer_and_its_gradients_against_the_fft(shape):
     direction = torch.randn_like(found)
     gradients = (torch.autograd.grad(y, (h, w, local), direction) for y in (found, expected))
     assert all(relative(a, b) < 1e-12 for a, b in zip(*gradients, strict=True))
+
+
+@pytest.mark.parametrize("name", ["burgers", "navier_stokes_3d"])
+def test_the_fourier_network_pads_after_lifting_and_crops_before_projecting(name):
+    grid = frfno.equation(name).grid((9, 6, 7)[: frfno.equation(name).ndim])
+    network = frfno.Surrogate(
+        name, "fno", {"width": 3, "modes": 2, "depth": 3}
+    ).operator.network.double()
+    lifted, conditions = [], torch.rand(2, 2, dtype=torch.float64)
+    network.lift.register_forward_hook(lambda _, x, h: lifted.append(h))
+    found = network(
+        torch.randn(2, 2 * grid.ndim - 2, *grid.shape, dtype=torch.float64), conditions, grid
+    )
+
+    h = torch.nn.functional.pad(lifted[0], (0, 0, 0, 0, *[0, 4] * grid.ndim))
+    transform = fourier(h.shape[:-2], lowest(2, grid.ndim), h.dtype, h.device)
+    for i, (scale, shift) in enumerate(network.film(conditions)):
+        h = torch.nn.functional.leaky_relu(h) if i else h
+        local = network.pointwise[i]
+        h = (
+            scale
+            * (
+                plain(h, transform.forward(h), network.spectral[i], local.weight, transform)
+                + local.bias
+            )
+            + shift
+        )
+    expected = from_hidden(network.project(h[tuple(slice(n) for n in grid.shape[::-1])]))
+    assert relative(found, expected) < 1e-12
+    gradients = (
+        torch.autograd.grad(y.sum(), list(network.parameters()), retain_graph=True)
+        for y in (found, expected)
+    )
+    assert all(relative(a, b) < 1e-10 for a, b in zip(*gradients, strict=True))
 
 
 def test_the_tiled_perceptron_is_the_plain_one():

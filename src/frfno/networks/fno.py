@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu_, pad
+from torch.nn.functional import leaky_relu_
 
 from frfno.networks import layers
 from frfno.networks.fourier import fourier, lowest
@@ -73,17 +73,16 @@ class FNO(nn.Module):
         x = layers.to_hidden(fields, *extra, layers.constant_channels(conditions, grid.ndim))
         h = self.lift(x)
 
-        period = self.period(grid)
-        margins = [size for n, p in zip(grid.shape, period, strict=True) for size in (0, p - n)]
-        h = pad(h, (0, 0, 0, 0, *margins))
-        transform = fourier(period[::-1], lowest(self.modes, grid.ndim), h.dtype, h.device)
+        # The first block pads and the last one crops, which spares both the work on the margin.
+        nodes, period = grid.shape[::-1], self.period(grid)[::-1]
+        extents = [nodes, *[period] * (len(self.spectral) - 1), nodes]
+        wavenumbers = lowest(self.modes, grid.ndim)
         blocks = zip(self.spectral, self.pointwise, self.film(conditions), strict=True)
         for i, (weights, local, (scale, shift)) in enumerate(blocks):
             if i:
                 h = leaky_relu_(h)
+            transform = fourier(period, wavenumbers, h.dtype, h.device, *extents[i : i + 2])
             h = spectral_convolution(h, weights.to(h.dtype), local.weight.to(h.dtype), transform)
-            if i == len(self.spectral) - 1:
-                h = h[tuple(slice(n) for n in grid.shape[::-1])]
             h = (h * scale.to(h.dtype)).add_(shift + scale * local.bias)
         return layers.from_hidden(self.project(h))
 

@@ -25,6 +25,11 @@ class Fourier:
     analysis: tuple[Tensor, ...]
     synthesis: tuple[Tensor, ...]
 
+    @property
+    def target(self) -> tuple[int, ...]:
+        """The nodes per axis that the inverse writes."""
+        return len(self.synthesis[0]), *(len(matrix) // 2 for matrix in self.synthesis[1:])
+
     def forward(self, h: Hidden) -> Modes:
         x, modes = h, 1
         for matrix in self.analysis:
@@ -71,20 +76,32 @@ def every(shape: tuple[int, ...]) -> tuple[range, ...]:
 
 @constant
 def fourier(
-    shape: tuple[int, ...], wavenumbers: tuple[range, ...], dtype: torch.dtype, device: torch.device
+    period: tuple[int, ...],
+    wavenumbers: tuple[range, ...],
+    dtype: torch.dtype,
+    device: torch.device,
+    source: tuple[int, ...] | None = None,
+    target: tuple[int, ...] | None = None,
 ) -> Fourier:
-    """The transform on `shape` nodes. Wavenumbers that the nodes cannot resolve get zero."""
+    """The transform on `period` nodes. Wavenumbers that the nodes cannot resolve get zero.
+
+    Args:
+        source: Read only so many nodes per axis, taking the rest for zero padding.
+        target: Write only so many.
+    """
     analysis, synthesis = [], []
-    for axis, (n, chosen, held) in enumerate(zip(shape, wavenumbers, every(shape), strict=True)):
+    for axis, (n, chosen, held) in enumerate(zip(period, wavenumbers, every(period), strict=True)):
         k = torch.tensor(chosen, dtype=torch.float64)[:, None]
-        phase = 2 * math.pi / n * k * torch.arange(n)
         resolved = (k >= held.start) & (k < held.stop)
-        cos, sin = phase.cos() * resolved, phase.sin() * resolved
-        if axis == 0:
-            matrix = torch.stack([cos, -sin], 1)
-            inverse = matrix * (1 + ((k > 0) & (2 * k < n)))[..., None]  # with the conjugates
-        else:
-            matrix = inverse = torch.stack([torch.cat([cos, sin], 1), torch.cat([-sin, cos], 1)], 1)
+        matrices = []
+        for nodes in (source or period, target or period):
+            phase = 2 * math.pi / n * k * torch.arange(nodes[axis])
+            cos, sin = phase.cos() * resolved, phase.sin() * resolved
+            rows = [torch.cat([cos, sin], 1), torch.cat([-sin, cos], 1)] if axis else [cos, -sin]
+            matrices.append(torch.stack(rows, 1))
+        matrix, inverse = matrices
+        if axis == 0:  # each mode of the halved axis stands for its conjugate too
+            inverse = inverse * (1 + ((k > 0) & (2 * k < n)))[..., None]
         analysis.append(matrix.flatten(0, 1).to(device, dtype))
         synthesis.append((inverse.flatten(0, 1).T / n).to(device, dtype).contiguous())
     return Fourier(tuple(analysis), tuple(synthesis))

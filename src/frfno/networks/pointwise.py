@@ -16,7 +16,7 @@ from torch.nn.functional import leaky_relu_
 Rows = Float[Tensor, "point channel"]
 
 _HIDDEN, _SLOPE = 128, 0.01
-_ROWS_PER_THREAD = 512
+_ROWS_PER_THREAD = 1024
 
 
 class Perceptron(nn.Sequential):

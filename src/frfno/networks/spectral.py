@@ -1,11 +1,13 @@
 """FNO's layer: a complex matrix per retained mode, plus a pointwise linear map."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from frfno.networks.fourier import Fourier, Modes
 from frfno.networks.layers import Hidden
@@ -27,7 +29,17 @@ def plain(
     (a, b), (c, d) = spectrum.unbind(1), weights.unbind(0)
     real = torch.bmm(a, c).baddbmm_(b, d, alpha=-sign)
     imaginary = torch.bmm(b, c).baddbmm_(a, d, alpha=sign)
-    return transform.add_inverse(real, imaginary, onto=h @ local.T)
+    nodes = transform.target
+    return transform.add_inverse(real, imaginary, onto=_padded(_cropped(h, nodes) @ local.T, nodes))
+
+
+def _cropped(h: Hidden, nodes: Sequence[int]) -> Hidden:
+    return h[tuple(slice(n) for n in nodes)].contiguous()
+
+
+def _padded(h: Hidden, nodes: Sequence[int]) -> Hidden:
+    margins = [m for n, has in zip(nodes, h.shape, strict=False) for m in (n - has, 0)]
+    return pad(h, (0, 0, 0, 0, *margins[::-1])) if any(margins) else h
 
 
 class _Training(torch.autograd.Function):
@@ -53,5 +65,6 @@ class _Training(torch.autograd.Function):
         torch.bmm(spectrum.flatten(1, 2).mT, modes.flatten(1, 2), out=by_weights[0])
         torch.bmm(spectrum[:, 0].mT, modes[:, 1], out=by_weights[1])
         by_weights[1].baddbmm_(spectrum[:, 1].mT, modes[:, 0], alpha=-1)
-        by_local = grad.flatten(0, -2).T @ h.flatten(0, -2)
+        rows = _cropped(grad, h.shape[:-2]).flatten(0, -2)
+        by_local = rows.T @ _cropped(h, grad.shape[:-2]).flatten(0, -2)
         return plain(grad, modes, weights.mT, local.T, adjoint, sign=-1), by_weights, by_local, None
