@@ -37,7 +37,7 @@ def test_each_study_at_toy_size(study, name):
     tables = metrics(folder)["tables"]
     assert tables and all(len(row) == len(t["header"]) for t in tables for row in t["rows"])
     assert f"name={name}" in (folder / "table.md").read_text()
-    assert name == "shipped" or list(folder.glob("*.png"))
+    assert list(folder.glob("*.png"))
     if name == "born":
         assert metrics(folder)["explained_percent"]["0.2"] > 90
     if name == "propagator_error":

@@ -102,6 +102,16 @@ def test_a_coarser_network_grid_gives_nearly_the_same_answer():
     assert 0 < relative(model.predict(*given, nodes=49), model.predict(*given)) < 0.01
 
 
+def test_a_finer_network_grid_helps_a_coarse_query():
+    model, fine = frfno.load("burgers"), published("burgers", 65, 4)
+    truth = frfno.solve("burgers", *arguments(fine))[..., ::4, ::4]
+    given = arguments(fine.resampled(model.equation.grid(17)))
+    assert (
+        relative(model.predict(*given, nodes=33), truth)
+        < relative(model.predict(*given), truth) / 2
+    )
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [

@@ -3,10 +3,11 @@
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import conditions, finest
+from frfno.studies.comparison import by_grid, conditions, finest
 
 COST = "25 minutes"
-_KINDS = ("paper", "accurate")
+_MODELS, _KINDS = ("fno", "frfno", "duhamel"), ("paper", "accurate")
+_LONGER = ["trainer.max_steps=3000"]
 _BUDGET = ["trainer.max_steps=2000", "data.batch_size=16"]
 
 
@@ -14,7 +15,7 @@ def run(bench: Bench) -> Outcome:
     budget = bench.pick(_BUDGET, _BUDGET, [])
     errors: dict[str, list[float]] = {}
     scored = {}
-    for model in bench.chosen(["fno", "frfno", "duhamel"]):
+    for model in bench.chosen(_MODELS):
         for kind in _KINDS:
             done = bench.train(f"{model}_{kind}", f"model={model}", f"labels={kind}", *budget)
             # At 17² both paddings add four cells, so one set of weights serves both.
@@ -42,4 +43,17 @@ def run(bench: Bench) -> Outcome:
         f"each with its own optimiser. {conditions(scored)}"
     )
     header = ["", *(f"trained on {kind} labels, %" for kind in _KINDS)]
-    return Outcome([Table(f"Error at {nodes}²", header, rows, note)], {"errors": errors})
+    tables = [Table(f"Error at {nodes}²", header, rows, note)]
+    if "frfno" in bench.chosen(_MODELS):
+        tables.append(_on_finer_grids(bench))
+    return Outcome(tables, {"errors": errors})
+
+
+def _on_finer_grids(bench: Bench) -> Table:
+    """At 17² a network never sees the layer between a wall and the first node."""
+    settings = ["model=frfno", "model.padding=proportional", "loss.name=relative_l2"]
+    settings += ["optimizer.lr=2e-3", *bench.pick(_LONGER, _LONGER, [])]
+    record = bench.train("frfno_mixed", *settings, experiment="accurate").record
+    header = ["settings", f"% at {' / '.join(record['rel_l2_percent'])}"]
+    row = [" ".join(["experiment=accurate", *settings]), by_grid(record)]
+    return Table("FrFNO on accurate labels at 33² and 65²", header, [row], conditions({"": record}))

@@ -101,12 +101,15 @@ class Bench:
         """Score a run, or shipped weights, under other settings. A run's score is kept with it."""
         paths = [f"paths.data={self.config()['paths']['data']}"]
         if isinstance(source, str):
-            folder = Path(self.config()["paths"]["outputs"], "studies", "shipped", label)
-            return self._keep(label, self.score(source, [*settings, *paths], folder))
+            return self._keep(label, self.score(source, [*settings, *paths], self.scratch(label)))
         folder = source.folder / "evaluations" / _digest([*settings, source.record["budget"]])
         if not (folder / METRICS).is_file():
             self.score(source.folder, [*settings, *paths], folder)
         return self._keep(label, read_metrics(folder / METRICS))
+
+    def scratch(self, label: str) -> Path:
+        """Where shipped weights, which have no run folder, are scored."""
+        return Path(self.config()["paths"]["outputs"], "studies", "evaluations", label)
 
     def finish(self, name: str, command: str, outcome: Outcome) -> None:
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")

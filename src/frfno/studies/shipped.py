@@ -1,5 +1,7 @@
 """Ours: the shipped Duhamel weights, scored against accurate labels."""
 
+import shutil
+
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.bench import Bench, Outcome
 from frfno.studies.breadth import PUBLISHED
@@ -19,6 +21,7 @@ def run(bench: Bench) -> Outcome:
     for name in names:
         grids = ["resolution.evaluate=[33,65,129,257]"] * (name == "burgers")
         record = bench.evaluate(name, name, *grids, *toy)
+        shutil.copyfile(bench.scratch(name) / "fields.png", bench.out / f"{name}.png")
         own = (record["label_error_percent"] or {}).get("mean")
         cells = by_grid(record), figure(finest(record, "worst_percent")), figure(own) if own else ""
         errors.append([name, " / ".join(record["rel_l2_percent"]), *cells, figure(_PAPER[name])])

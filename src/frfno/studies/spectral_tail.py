@@ -48,7 +48,8 @@ def run(bench: Bench) -> Outcome:
         axes.legend()
     header = ["", *(f"K = {k}" for k in shown), "the paper's"]
     note = (
-        f"The first {count} test cases at {nodes}², α = {ALPHA}, s = {S}; {steps} steps, float64."
+        f"The first {count} test cases at {nodes}², α = {ALPHA}, s = {S}; {steps} steps, float64. "
+        "The ratio is given as 0 where the solution's own tail is below 1e-9 of it."
     )
     return Outcome(
         [Table("The ratio of tail norms", header, rows, note)], {"K": cutoffs, "ratio": ratios}

@@ -101,19 +101,15 @@ class Surrogate(nn.Module):
 
     def answer(self, problem: Problem, nodes: int | None = None) -> Fields:
         """`predict` for a problem that is known to be valid, on the problem's device."""
-        grid = coarse = problem.grid
+        grid = inner = problem.grid
         if nodes is not None:
-            coarse = replace(grid, shape=tuple(min(nodes, n) for n in grid.shape))
+            inner = replace(grid, shape=(nodes,) * grid.ndim)
         like = self.operator.std
-        size = max(1, _CHUNK.get(like.device.type, _CHUNK["other"]) // math.prod(coarse.shape))
+        size = max(1, _CHUNK.get(like.device.type, _CHUNK["other"]) // math.prod(inner.shape))
         result = problem.u0.new_zeros(problem.u0.shape)
         for start in range(0, len(problem), size):
             part = problem[start : start + size].to(like.device, like.dtype)
-            u = (
-                self(part)
-                if coarse == grid
-                else coarse.resample(self(part.resampled(coarse)), grid)
-            )
+            u = self(part) if inner == grid else inner.resample(self(part.resampled(inner)), grid)
             grid.interior(result[start : start + size]).copy_(grid.interior(u))
         return result
 
@@ -134,7 +130,8 @@ class Surrogate(nn.Module):
 
         Args:
             time: For a space-time model, a time in (0, horizon], or one per sample.
-            nodes: Run the network on at most this many nodes per axis, and interpolate.
+            nodes: Run the network on this many nodes per axis, and interpolate: fewer for speed,
+                or more when the inputs' grid is coarser than any the model was trained on.
         """
         if nodes is not None and not (isinstance(nodes, int) and nodes >= 8):
             raise ValueError(f"nodes={nodes!r} is not allowed: give a whole number of at least 8")
