@@ -43,5 +43,5 @@ def run(bench: Bench) -> Outcome:
     rows = [[*map(str, c), *(figure(floors[m][c]) for m in models), PUBLISHED[c]] for c in cases]
     header = ["training nodes", "K", *(f"{m}, %" for m in models), "the paper's FrFNO, FNO"]
     note = f"{done.record['budget']['steps']} steps, seed {done.record['seed']}; paper labels."
-    values = {model: [[*case, error] for case, error in f.items()] for model, f in floors.items()}
-    return Outcome([Table(f"The error floor at {target}²", header, rows, note)], {"floors": values})
+    kept = {model: [[*case, error] for case, error in f.items()] for model, f in floors.items()}
+    return Outcome([Table(f"The error floor at {target}²", header, rows, note)], {"floors": kept})

@@ -1,5 +1,7 @@
 """Theory test 4: the residual is mostly the first Born term."""
 
+from functools import partial
+
 import torch
 
 from frfno import equations
@@ -15,20 +17,18 @@ COST = "10 minutes, or 1 minute at 65²"
 def first_term(case: Perturbed) -> torch.Tensor:
     """u₁ with D^α u₁ = -Λu₁ - wΛu_base and u₁(0) = 0."""
     linear = equations.equation("burgers", beta=0.0)
-    grid, settings = (
-        linear.grid(case.w.shape, accurate=False),
-        {"scheme": "paper", "steps": case.steps},
-    )
+    grid = linear.grid(case.w.shape, accurate=False)
+    frozen = partial(solve, linear, nu=1.0, alpha=ALPHA, s=S, scheme="paper", steps=case.steps)
     terms = []
     for u0 in case.u0:
         # Λ commutes with the frozen equation, so Λu_base is the base field of Λu₀.
         start = grid.embed(grid.inverse(grid.transform(grid.interior(u0)) * grid.symbol(u0) ** S))
-        source = -case.w * solve(linear, start, 1.0, ALPHA, S, snapshots=case.steps, **settings)
+        source = -case.w * frozen(start, snapshots=case.steps)
 
         def forcing(t: float, source: torch.Tensor = source) -> torch.Tensor:
             return source[max(0, round(t / HORIZON * case.steps) - 1)]
 
-        terms.append(solve(linear, 0 * u0, 1.0, ALPHA, S, forcing=forcing, **settings))
+        terms.append(frozen(0 * u0, forcing=forcing))
     return torch.stack(terms)
 
 

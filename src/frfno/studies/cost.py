@@ -32,12 +32,12 @@ def run(bench: Bench) -> Outcome:
         "FrFNO": load(main.train(bench, "frfno").folder, device),
         "Duhamel": load("burgers", device),
     }
-    keep = slice(bench.pick(None, None, 2))
+    keep = bench.pick(None, None, 2)
     methods = {
-        **work_precision.solvers("accurate", ACCURATE_SETTINGS[keep]),
-        **work_precision.solvers("paper", [(17, 25), (33, 50), (65, 100), (129, 200)][keep]),
-        **work_precision.surrogates("FrFNO", models["FrFNO"], [17, 33, 129][keep]),
-        **work_precision.surrogates("Duhamel", models["Duhamel"], DUHAMEL_GRIDS[keep]),
+        **work_precision.solvers("accurate", ACCURATE_SETTINGS[:keep]),
+        **work_precision.solvers("paper", [(17, 25), (33, 50), (65, 100), (129, 200)][:keep]),
+        **work_precision.surrogates("FrFNO", models["FrFNO"], [17, 33, 129][:keep]),
+        **work_precision.surrogates("Duhamel", models["Duhamel"], DUHAMEL_GRIDS[:keep]),
     }
     points = work_precision.measure(methods, truth.to(device), rounds=bench.pick(5, 3, 1))
     _diagram(bench, points, nodes)

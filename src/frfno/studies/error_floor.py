@@ -53,5 +53,5 @@ def run(bench: Bench) -> Outcome:
         "at the nodes; the models of the main study. The interval is a paired bootstrap. The "
         "paper's 33 % at 17² comes from a block average that is half a cell off centre."
     )
-    values = {"grids": grids, "per_sample_percent": {m: v.tolist() for m, v in found.items()}}
-    return Outcome([Table("Error against one frozen truth", header, rows, note)], values)
+    kept = {"grids": grids, "per_sample_percent": {m: v.tolist() for m, v in found.items()}}
+    return Outcome([Table("Error against one frozen truth", header, rows, note)], kept)

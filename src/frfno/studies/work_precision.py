@@ -48,7 +48,8 @@ def surrogates(name: str, model: Surrogate, grids: Sequence[int]) -> dict[tuple[
 def measure(methods: Mapping[tuple[str, str], Method], truth: Labels, rounds: int) -> list[Point]:
     problem, u = truth.level(-1)
     singles = [problem[i : i + 1] for i in range(min(_SINGLES, len(problem)))]
-    errors, work = {}, {}
+    work: dict[str, Callable[[], object]] = {}
+    errors = {}
     for key, method in methods.items():
         errors[key] = 100 * float(relative_l2(method(problem), u).mean())  # also the warm-up
         work[f"{key} batched"] = partial(method, problem)
