@@ -35,6 +35,7 @@ def run(bench: Bench) -> Outcome:
             axes.bar_label(bars, fmt=figure, padding=2, fontsize=8)
         axes.set_yticks(range(len(errors)), list(errors))
         axes.invert_yaxis()
+        axes.margins(x=0.1)
         axes.set(xlabel=f"error at {nodes}² against accurate labels (%)")
         axes.legend()
     rows = [[name, *map(figure, pair)] for name, pair in errors.items()]
