@@ -122,7 +122,7 @@ def test_declared_symmetries_map_solutions_to_solutions(name):
     labels = Labels(problem, solved(problem))
     assert labels.u.isfinite().all()
     for symmetry in problem.equation.symmetries:
-        image = transformed(labels, symmetry)
+        image = transformed(labels, symmetry, [5] * len(symmetry.shift))
         assert relative(solved(image.problem), image.u) < 1e-11
 
 

@@ -17,10 +17,14 @@ State = Float[Tensor, "batch component *interior"]
 
 @dataclass(frozen=True)
 class Symmetry:
-    """A map of solutions to solutions: mirror these axes, then scale each component."""
+    """A map of solutions to solutions: mirror these axes, then scale each component.
+
+    `shift` names periodic axes along which a solution may be moved by any number of cells.
+    """
 
     mirror: tuple[int, ...] = ()
     signs: tuple[int, ...] = (1,)
+    shift: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,6 +42,10 @@ class PeriodicBurgers(Burgers):
 
     domain = PeriodicGrid
 
+    @property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        return *super().symmetries, Symmetry(shift=(0, 1))
+
 
 @register_equation("burgers_vector")
 @dataclass(frozen=True, kw_only=True)

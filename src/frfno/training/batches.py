@@ -31,7 +31,7 @@ class Batch:
 
 
 class Batches:
-    """Draws batches without replacement, optionally mirrored by the equation's symmetries.
+    """Draws batches without replacement, optionally moved by the equation's symmetries.
 
     Args:
         schedule: The grid and global batch size of each step, in a cycle.
@@ -65,8 +65,9 @@ class Batches:
         )
         part = labels[index]
         for symmetry in self.symmetries:
-            if random.integers(2):
-                part = transformed(part, symmetry)
+            if symmetry.shift or random.integers(2):
+                cells = [int(random.integers(part.u.shape[3 + axis])) for axis in symmetry.shift]
+                part = transformed(part, symmetry, cells)
         problem = part.problem
         if self.fields_per_pair:  # one number, broadcast, lets a network do its part once
             alpha, s = (order[:1].expand(len(index)) for order in (problem.alpha, problem.s))
@@ -76,20 +77,22 @@ class Batches:
         return Batch(part, problem, target, len(index) * ranks / size)
 
 
-def transformed(labels: Labels, symmetry: Symmetry) -> Labels:
-    """The image of labelled samples under a symmetry of their equation."""
+def transformed(labels: Labels, symmetry: Symmetry, cells: Sequence[int] = ()) -> Labels:
+    """The image of labelled samples under a symmetry, which shifts them by `cells`."""
     problem, grid = labels.problem, labels.problem.grid
 
-    def mirrored(u: Fields) -> Fields:
+    def moved(u: Fields) -> Fields:
         for axis in symmetry.mirror:
             u = grid.mirror(u, axis)
+        for axis, count in zip(symmetry.shift, cells, strict=True):
+            u = u.roll(count, grid.dims[axis])
         return u
 
     def image(u: Fields) -> Fields:
-        parts = mirrored(u).unbind(-grid.ndim - 1)
+        parts = moved(u).unbind(-grid.ndim - 1)
         signs = symmetry.signs * (len(parts) // len(symmetry.signs))
         return torch.stack([p * sign for p, sign in zip(parts, signs, strict=True)], -grid.ndim - 1)
 
-    problem = replace(problem, u0=image(problem.u0), nu=mirrored(problem.nu))
+    problem = replace(problem, u0=image(problem.u0), nu=moved(problem.nu))
     history = None if labels.history is None else image(labels.history)
     return replace(labels, problem=problem, u=image(labels.u), history=history)
