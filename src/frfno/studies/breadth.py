@@ -1,5 +1,7 @@
 """FrFNO and FNO on the eight further equations."""
 
+import itertools
+
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.bench import Bench, Outcome, Record
@@ -17,36 +19,46 @@ PUBLISHED = {
     "navier_stokes_2d": (2.91, 6.74),
     "navier_stokes_3d": (7.83, 18.0),
 }
+_SPEED_2D, _DIAGONAL = (1.41, 3.46), 5.28
+_MODELS = ("frfno", "fno")
 
 
 def run(bench: Bench) -> Outcome:
-    names, rows = bench.chosen(list(PUBLISHED)), []
-    pairs: dict[str, list[Record]] = {}
-    for name in names:
-        settings = {model: (f"model={model}", f"equation={name}") for model in ("frfno", "fno")}
-        ours, theirs = pairs[name] = [
-            bench.train(f"{name}_{model}", *given, experiment="breadth").record
-            for model, given in settings.items()
-        ]
-        grids, steps = " / ".join(ours["rel_l2_percent"]), str(ours["budget"]["steps"])
-        paper = ", ".join(map(figure, PUBLISHED[name]))
-        rows.append([name, grids, by_grid(ours), by_grid(theirs), paper, steps])
-        if "speed_rel_l2_percent" in ours:
-            speeds = [by_grid(record, "speed_rel_l2_percent") for record in pairs[name]]
-            rows.append([f"{name}, speed", grids, *speeds, "1.41, 3.46" * ("2d" in name), steps])
-        if name == "coupled" and bench.budget != "cpu":
-            knockout = *settings["frfno"], "ablation=diagonal_propagator"
+    kept = bench.chosen([*PUBLISHED, *_MODELS])
+    names = [name for name in PUBLISHED if name in kept] or list(PUBLISHED)
+    models = [model for model in _MODELS if model in kept] or list(_MODELS)
+    rows, errors = [], {}
+    for name, model in itertools.product(names, models):
+        settings, column = (f"model={model}", f"equation={name}"), _MODELS.index(model)
+        done = bench.train(f"{name}_{model}", *settings, experiment="breadth")
+        record, other = done.record, ""
+        errors[name, model] = finest(record)
+        if record["config"]["model"]["padding"] == "fixed":
+            label = f"{name}_{model}_proportional"
+            other = figure(finest(bench.evaluate(label, done, "model.padding=proportional")))
+        rows.append(_row(name, record, "rel_l2_percent", other, PUBLISHED[name][column]))
+        if "speed_rel_l2_percent" in record:
+            paper = _SPEED_2D[column] if "2d" in name else None
+            rows.append(_row(f"{name}, speed", record, "speed_rel_l2_percent", "", paper))
+        if (name, model) == ("coupled", "frfno") and bench.budget != "cpu":
+            knockout = *settings, "ablation=diagonal_propagator"
             record = bench.train("coupled_diagonal", *knockout, experiment="breadth").record
-            rows.append(["coupled, diagonal propagator", grids, by_grid(record), "", "5.28", steps])
+            rows.append(_row("coupled, diagonal", record, "rel_l2_percent", "", _DIAGONAL))
     with figures.canvas(bench.out / "errors.png", size=(7, 4)) as ((axes,),):
-        for i, (model, colour) in enumerate((("FrFNO", "C0"), ("FNO", "C1"))):
+        for model in models:
+            i = _MODELS.index(model)
+            axes.plot([errors[name, model] for name in names], names, f"C{i}o", label=model)
             axes.plot(
-                [finest(pairs[name][i]) for name in names], names, "o", color=colour, label=model
+                [PUBLISHED[n][i] for n in names], names, f"C{i}x", label=f"the paper's {model}"
             )
-            published = [PUBLISHED[name][i] for name in names]
-            axes.plot(published, names, "x", color=colour, label=f"the paper's {model}")
         axes.set(xscale="log", xlabel="relative L2 error at the finest grid (%)")
         axes.invert_yaxis()
         axes.legend(fontsize=8)
-    header = ["equation", "nodes", "FrFNO, %", "FNO, %", "the paper's two, finest grid", "steps"]
-    return Outcome([Table("The eight further equations", header, rows, conditions(bench.records))])
+    header = ["equation", "model", "nodes", "error, %", "finest, proportional padding"]
+    header += ["finest, the paper's", "steps"]
+    return Outcome([Table("The further equations", header, rows, conditions(bench.records))])
+
+
+def _row(name: str, record: Record, key: str, proportional: str, paper: float | None) -> list[str]:
+    ours = [record["model"], " / ".join(record[key]), by_grid(record, key), proportional]
+    return [name, *ours, figure(paper) if paper else "", str(record["budget"]["steps"])]
