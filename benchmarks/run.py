@@ -2,7 +2,8 @@
 
     python benchmarks/run.py [PART ...] [--rounds N] [--device cuda] [--out FOLDER]
 
-Run it on an idle machine. The parts are step, predict, solver, equal_error, scale and transforms.
+Run it on an idle machine. The parts are step, predict, solver, equal_error, scale, streaming
+and transforms; all by default.
 """
 
 import argparse
@@ -184,6 +185,11 @@ def scale(device, rounds):
             extra,
         ]
     )
+    return rows
+
+
+def streaming(device, rounds):
+    rows, p = [], test_problems(65, 1, device)
     with tempfile.TemporaryDirectory() as folder:
         for count in (1000, 10000):
             np.save(Path(folder, "u0.npy"), p.u0[0].cpu().numpy().repeat(count, 0))
@@ -221,7 +227,10 @@ def transforms(device, rounds):
     return rows
 
 
-PARTS = {part.__name__: part for part in (step, predict, solver, equal_error, scale, transforms)}
+PARTS = {
+    part.__name__: part
+    for part in (step, predict, solver, equal_error, scale, streaming, transforms)
+}
 
 
 def main():
@@ -250,7 +259,9 @@ def main():
     )
     table = Table("Speed", HEADER, rows, note)
     table.show()
-    command = " ".join(["python benchmarks/run.py", *options.parts])
+    command = " ".join(
+        ["python benchmarks/run.py", *options.parts, "--rounds", str(options.rounds)]
+    )
     document = stamp("study") | {"command": command, "hardware": machine, "gflops": rate}
     document["tables"] = [asdict(table)]
     write_json(options.out / "metrics.json", document)
