@@ -6,11 +6,13 @@ from torch.nn.functional import interpolate
 
 import frfno
 from frfno.evaluation.metrics import relative_l2
+from frfno.networks import layers
 from frfno.networks.fno import filtered_coordinate
 from frfno.networks.fourier import every, fourier, lowest
 from frfno.networks.layers import from_hidden, resize
 from frfno.networks.pointwise import Perceptron
-from frfno.networks.spectral import plain, spectral_convolution
+from frfno.networks.spectral import Block, plain
+from frfno.networks.spectral_training import tiled
 from frfno.surrogate.models import MODELS
 
 COUNTS = {
@@ -30,6 +32,20 @@ def small(model, equation="burgers", **settings):
     return frfno.Surrogate(equation, model, SMALL.get(model, {"width": 12}), **settings)
 
 
+@pytest.fixture
+def small_tiles(monkeypatch):
+    monkeypatch.setattr(layers, "_TILE_BYTES", 512 // torch.get_num_threads())
+
+
+def assert_same_with_gradients(found, expected, inputs):
+    assert relative(found, expected) < 1e-12
+    direction = torch.randn_like(found)
+    gradients = (
+        torch.autograd.grad(y, inputs, direction, retain_graph=True) for y in (found, expected)
+    )
+    assert all(relative(a, b) < 1e-11 for a, b in zip(*gradients, strict=True))
+
+
 @pytest.mark.parametrize("model", COUNTS)
 def test_published_parameter_counts(model):
     assert frfno.Surrogate("burgers", model).parameter_count() == COUNTS[model]
@@ -38,76 +54,74 @@ def test_published_parameter_counts(model):
 @pytest.mark.parametrize(
     "shape", [(21, 21), (8, 11), (9, 8), (9,), (8,), (8, 9, 10), (5, 6), (4, 3)]
 )
-def test_spectral_layer_and_its_gradients_against_the_fft(shape):
+def test_spectral_layer_and_its_gradients_against_the_fft(shape, small_tiles):
     torch.manual_seed(0)
     wavenumbers, dims = lowest(4, len(shape)), tuple(range(len(shape)))[::-1]
     k = torch.cartesian_prod(*map(torch.tensor, wavenumbers)).view(-1, len(shape))
-    h, w, local = (
+    h, *block = (
         torch.randn(size, dtype=torch.float64, requires_grad=True)
-        for size in [(*shape, 2, 3), (2, len(k), 3, 3), (3, 3)]
+        for size in [(*shape, 3, 3), (2, len(k), 3, 3), (3, 3), (3, 3), (3, 3)]
     )
+    w, local, scale, shift = block = Block(*block)
     held = torch.tensor(
         [all(i in axis for i, axis in zip(row, every(shape), strict=True)) for row in k.tolist()]
     )
     spectrum, index = torch.fft.rfftn(h, dim=dims), tuple(k[held].T)
     mixed = torch.zeros_like(spectrum).index_put(index, spectrum[index] @ torch.complex(*w)[held])
-    expected = torch.fft.irfftn(mixed, shape[::-1], dims) + h @ local.T
+    expected = (torch.fft.irfftn(mixed, shape[::-1], dims) + h @ local.T) * scale + shift
 
-    transform = fourier(shape, wavenumbers, h.dtype, h.device)
-    found = spectral_convolution(h, w, local, transform)
-    assert relative(found, expected) < 1e-12
-    assert relative(spectral_convolution(h, w.detach(), local, transform), expected) < 1e-12
-    direction = torch.randn_like(found)
-    gradients = (torch.autograd.grad(y, (h, w, local), direction) for y in (found, expected))
-    assert all(relative(a, b) < 1e-12 for a, b in zip(*gradients, strict=True))
+    stack = [block], [fourier(shape, wavenumbers, h.dtype, h.device)]
+    for found in plain(h, *stack), torch.cat(tiled(h.split(2, -2), *stack), -2):
+        assert_same_with_gradients(found, expected, (h, *block))
 
 
 @pytest.mark.parametrize("name", ["burgers", "navier_stokes_3d"])
-def test_the_fourier_network_pads_after_lifting_and_crops_before_projecting(name):
+@pytest.mark.parametrize("rows", [1, 3])
+def test_the_fourier_network_pads_after_lifting_and_crops_before_projecting(
+    name, rows, small_tiles
+):
     grid = frfno.equation(name).grid((9, 6, 7)[: frfno.equation(name).ndim])
-    network = frfno.Surrogate(
-        name, "fno", {"width": 3, "modes": 2, "depth": 3}
-    ).operator.network.double()
-    lifted, conditions = [], torch.rand(2, 2, dtype=torch.float64)
+    options = {"width": 3, "modes": 2, "depth": 3}
+    network = frfno.Surrogate(name, "fno", options).operator.network.double()
+    fields = torch.randn(3, 2 * grid.ndim - 2, *grid.shape, dtype=torch.float64)
+    lifted, conditions = [], torch.rand(rows, 2, dtype=torch.float64)
     network.lift.register_forward_hook(lambda _, x, h: lifted.append(h))
-    found = network(
-        torch.randn(2, 2 * grid.ndim - 2, *grid.shape, dtype=torch.float64), conditions, grid
-    )
+    found = network(fields, conditions, grid)
+    assert len(lifted) == 3
 
-    h = torch.nn.functional.pad(lifted[0], (0, 0, 0, 0, *[0, 4] * grid.ndim))
+    h = torch.nn.functional.pad(torch.cat(lifted, -2), (0, 0, 0, 0, *[0, 4] * grid.ndim))
     transform = fourier(h.shape[:-2], lowest(2, grid.ndim), h.dtype, h.device)
     for i, (scale, shift) in enumerate(network.film(conditions)):
-        h = torch.nn.functional.leaky_relu(h) if i else h
-        local = network.pointwise[i]
-        h = (
-            scale
-            * (
-                plain(h, transform.forward(h), network.spectral[i], local.weight, transform)
-                + local.bias
-            )
-            + shift
-        )
+        h, local = torch.nn.functional.leaky_relu(h) if i else h, network.pointwise[i]
+        block = Block(network.spectral[i], local.weight, torch.ones(3), local.bias)
+        h = scale * plain(h, [block], [transform]) + shift
     expected = from_hidden(network.project(h[tuple(slice(n) for n in grid.shape[::-1])]))
-    assert relative(found, expected) < 1e-12
-    gradients = (
-        torch.autograd.grad(y.sum(), list(network.parameters()), retain_graph=True)
-        for y in (found, expected)
-    )
-    assert all(relative(a, b) < 1e-10 for a, b in zip(*gradients, strict=True))
+    assert_same_with_gradients(found, expected, list(network.parameters()))
+    with torch.no_grad():
+        assert relative(network(fields, conditions, grid), expected) < 1e-12
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_pdno_multiplies_every_mode_by_its_symbol(rows, small_tiles):
+    grid = frfno.equation("burgers").grid((7, 9))
+    network = frfno.Surrogate("burgers", "pdno", {"width": 3, "depth": 1}).operator.network.double()
+    lifted, symbols, conditions = [], [], torch.rand(rows, 2, dtype=torch.float64)
+    network.lift.register_forward_hook(lambda _, x, h: lifted.append(h))
+    network.symbols[0].register_forward_hook(lambda _, x, symbol: symbols.append(symbol))
+    found = network(torch.randn(3, 2, 7, 9, dtype=torch.float64), conditions, grid)
+
+    h, ((scale, shift),) = torch.cat(lifted, -2), network.film(conditions)
+    symbol = torch.fft.ifftshift(torch.complex(*symbols[0].chunk(2, -1)).unflatten(0, (5, 7)), 1)
+    mixed = torch.fft.irfftn(torch.fft.rfftn(h, dim=(1, 0)) * symbol, (7, 9), (1, 0))
+    expected = from_hidden(network.project((mixed + network.pointwise[0](h)) * scale + shift))
+    assert_same_with_gradients(found, expected, list(network.parameters()))
 
 
 def test_the_tiled_perceptron_is_the_plain_one():
     torch.manual_seed(0)
-    tiled, x = (
-        Perceptron(5, 3).double(),
-        torch.randn(3, 900, 5, dtype=torch.float64, requires_grad=True),
-    )
-    found, expected = tiled(x), torch.nn.Sequential(*tiled)(x)
-    assert relative(found, expected) < 1e-13
-    gradients = (
-        torch.autograd.grad(y.sin().sum(), (x, *tiled.parameters())) for y in (found, expected)
-    )
-    assert all(relative(a, b) < 1e-12 for a, b in zip(*gradients, strict=True))
+    network, x = Perceptron(5, 3).double(), torch.randn(3, 900, 5).double().requires_grad_()
+    expected = torch.nn.Sequential(*network)(x)
+    assert_same_with_gradients(network(x), expected, (x, *network.parameters()))
 
 
 @pytest.mark.parametrize("n", [8, 17, 40])

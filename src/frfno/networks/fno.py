@@ -1,18 +1,19 @@
 """The conditioned Fourier backbone of FrFNO, FNO and PINO."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu_
 
 from frfno.networks import layers
 from frfno.networks.fourier import fourier, lowest
 from frfno.networks.layers import Channels, Conditions
 from frfno.networks.pointwise import Perceptron
-from frfno.networks.spectral import spectral_convolution
+from frfno.networks.spectral import Block, plain
+from frfno.networks.spectral_training import tiled
 from frfno.numerics.grids import Grid
 from frfno.numerics.precision import constant
 
@@ -71,20 +72,29 @@ class FNO(nn.Module):
         if self.dynfrac:
             extra += [filtered_coordinate(x, conditions[:, 0], self.modes) for x in extra]
         x = layers.to_hidden(fields, *extra, layers.constant_channels(conditions, grid.ndim))
-        h = self.lift(x)
+        dtype = layers.compute_dtype(x)
+        blocks = self._blocks(conditions, len(fields), dtype)
 
         # The first block pads and the last one crops, which spares both the work on the margin.
         nodes, period = grid.shape[::-1], self.period(grid)[::-1]
-        extents = [nodes, *[period] * (len(self.spectral) - 1), nodes]
+        extents = [nodes, *[period] * (len(blocks) - 1), nodes]
         wavenumbers = lowest(self.modes, grid.ndim)
-        blocks = zip(self.spectral, self.pointwise, self.film(conditions), strict=True)
-        for i, (weights, local, (scale, shift)) in enumerate(blocks):
-            if i:
-                h = leaky_relu_(h)
-            transform = fourier(period, wavenumbers, h.dtype, h.device, *extents[i : i + 2])
-            h = spectral_convolution(h, weights.to(h.dtype), local.weight.to(h.dtype), transform)
-            h = (h * scale.to(h.dtype)).add_(shift + scale * local.bias)
-        return layers.from_hidden(self.project(h))
+        transforms = [fourier(period, wavenumbers, dtype, x.device, *e) for e in pairwise(extents)]
+        if not (torch.is_grad_enabled() and self.spectral[0].requires_grad):
+            return layers.from_hidden(self.project(plain(self.lift(x), blocks, transforms)))
+        local = blocks[0].local
+        spans = layers.tiles(len(fields), math.prod(period) * len(local), local)
+        parts = tiled([self.lift(x[..., span, :]) for span in spans], blocks, transforms)
+        return layers.from_hidden(torch.cat([self.project(h) for h in parts], -2))
+
+    def _blocks(self, conditions: Conditions, batch: int, dtype: torch.dtype) -> list[Block]:
+        blocks, films = [], self.film(conditions)
+        for weights, local, (scale, shift) in zip(
+            self.spectral, self.pointwise, films, strict=True
+        ):
+            film = (t.expand(batch, -1).contiguous() for t in (scale, shift + scale * local.bias))
+            blocks.append(Block(*(t.to(dtype) for t in (weights, local.weight, *film))))
+        return blocks
 
 
 def filtered_coordinate(x: Channels, alpha: Float[Tensor, "#batch"], modes: int) -> Channels:

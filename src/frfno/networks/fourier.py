@@ -15,7 +15,6 @@ from frfno.networks.layers import Hidden
 from frfno.numerics.precision import constant
 
 Modes = Float[Tensor, "modes 2 batch channel"]  # real and imaginary parts
-Plane = Float[Tensor, "modes batch channel"]  # one of them
 
 
 @dataclass(frozen=True)
@@ -37,20 +36,17 @@ class Fourier:
             modes *= len(matrix) // 2
         return x.view(modes, 2, *h.shape[-2:])
 
-    def add_inverse(self, real: Plane, imaginary: Plane, onto: Hidden) -> Hidden:
-        """Add the inverse transform to `onto`, in place."""
-        *outer, inner = self.synthesis
-        by_real, by_imaginary = (inner[:, part::2].contiguous() for part in (0, 1))
-        kept = by_real.shape[1]
-        modes = len(real) // kept
-        x = _multiply(by_real, real, modes).view(modes, len(inner), -1)
-        x.baddbmm_(by_imaginary.expand(modes, -1, -1), imaginary.reshape(modes, kept, -1))
-        if not outer:
-            return onto.add_(x.view(onto.shape))
-        for matrix in outer[:0:-1]:
+    def add_inverse(self, spectrum: Modes, onto: Hidden) -> Hidden:
+        """`onto` plus the inverse transform. `onto` may be overwritten."""
+        outer, *inner = self.synthesis
+        x, modes = spectrum, len(spectrum)
+        for matrix in reversed(inner):
             modes //= matrix.shape[1] // 2
             x = _multiply(matrix, x, modes)
-        onto.view(len(outer[0]), -1).addmm_(outer[0], x.view(outer[0].shape[1], -1))
+        x = x.reshape(outer.shape[1], -1)
+        if onto.requires_grad or x.requires_grad:  # autograd would copy a view that is written to
+            return torch.addmm(onto.view(len(outer), -1), outer, x).view(onto.shape)
+        onto.view(len(outer), -1).addmm_(outer, x)
         return onto
 
     def adjoint(self) -> "Fourier":

@@ -1,5 +1,7 @@
 """Pieces that several architectures share."""
 
+import math
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -14,6 +16,23 @@ Conditions = Float[Tensor, "#batch condition"]
 # The spectral networks' layout: with the nodes first, in reverse order, both a transform and
 # a pointwise layer are large matrix products that need no copy.
 Hidden = Float[Tensor, "*nodes batch channel"]
+
+
+_TILE_BYTES = 2**20  # per thread: about the size of a core's own cache
+
+
+def tiles(count: int, numbers_each: int, like: Tensor) -> list[slice]:
+    """Even slices of `count` items, each small enough for a CPU's cache. A GPU takes them all."""
+    room = _TILE_BYTES * torch.get_num_threads() // (numbers_each * like.element_size())
+    parts = math.ceil(count / max(room, 1)) if like.device.type == "cpu" else 1
+    return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def compute_dtype(x: Tensor) -> torch.dtype:
+    """The dtype of a matrix product with `x`, under autocast or not."""
+    kind = x.device.type
+    cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.get_autocast_dtype(kind) if cast else x.dtype
 
 
 def perceptron(inputs: int, hidden: int, outputs: int, activation: nn.Module) -> nn.Sequential:

@@ -1,5 +1,7 @@
 """The pseudo-differential neural operator."""
 
+import math
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -7,7 +9,7 @@ from torch.nn.functional import gelu
 
 from frfno.networks import layers
 from frfno.networks.fourier import every, fourier
-from frfno.networks.layers import Channels, Conditions
+from frfno.networks.layers import Channels, Conditions, Hidden
 from frfno.numerics.grids import Grid
 
 
@@ -25,6 +27,7 @@ class PDNO(nn.Module):
         hidden: int = 160,
     ) -> None:
         super().__init__()
+        self.width = width
         self.lift = layers.perceptron(inputs + 2 + conditions, 128, width, nn.GELU())
         self.symbols = nn.ModuleList(
             nn.Sequential(
@@ -44,17 +47,23 @@ class PDNO(nn.Module):
         wavenumbers = every(grid.shape[::-1])
         features = _features(wavenumbers, conditions)
 
-        h = self.lift(x)
-        transform = fourier(grid.shape[::-1], wavenumbers, h.dtype, h.device)
-        blocks = zip(self.symbols, self.pointwise, self.film(conditions), strict=True)
-        for i, (symbol, local, (scale, shift)) in enumerate(blocks):
-            if i:
-                h = gelu(h)
-            a, b = transform.forward(h).unbind(1)
-            c, d = symbol(features).chunk(2, -1)
-            real, imaginary = (a * c).addcmul_(b, -d), (a * d).addcmul_(b, c)
-            h = torch.addcmul(shift, transform.add_inverse(real, imaginary, local(h)), scale)
-        return layers.from_hidden(self.project(h))
+        transform = fourier(grid.shape[::-1], wavenumbers, layers.compute_dtype(x), x.device)
+        symbols = [symbol(features)[:, None] for symbol in self.symbols]
+        blocks = list(zip(symbols, self.pointwise, self.film(conditions), strict=True))
+
+        def through(samples: slice) -> Hidden:
+            h, own = self.lift(x[..., samples, :]), samples if len(conditions) > 1 else slice(None)
+            for i, (symbol, local, (scale, shift)) in enumerate(blocks):
+                if i:
+                    h = gelu(h)
+                spectrum, (real, imaginary) = transform.forward(h), symbol[:, :, own].chunk(2, -1)
+                turned = spectrum.flip(1) * torch.cat([-imaginary, imaginary], 1)
+                h = transform.add_inverse(turned.addcmul_(spectrum, real), local(h))
+                h = torch.addcmul(shift[own].to(h.dtype), h, scale[own].to(h.dtype))
+            return self.project(h)
+
+        spans = layers.tiles(len(fields), math.prod(grid.shape) * self.width, symbols[0])
+        return layers.from_hidden(torch.cat([through(span) for span in spans], -2))
 
 
 def _features(

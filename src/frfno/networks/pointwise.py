@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import leaky_relu_
 
+from frfno.networks.layers import compute_dtype, tiles
+
 Rows = Float[Tensor, "point channel"]
 
 _HIDDEN, _SLOPE = 128, 0.01
-_ROWS_PER_THREAD = 1024
 
 
 class Perceptron(nn.Sequential):
@@ -30,15 +31,14 @@ class Perceptron(nn.Sequential):
         rows, weights = x.flatten(0, -2), list(self.parameters())
         # A gradient in the inputs alone takes the ordinary path, which can be differentiated twice.
         ordinary = x.requires_grad and not weights[0].requires_grad
-        if ordinary or x.device.type != "cpu" or torch.is_autocast_enabled("cpu"):
+        if ordinary or x.device.type != "cpu":
             return super().forward(rows).unflatten(0, x.shape[:-1])
-        return _Tiled.apply(rows, *weights).unflatten(0, x.shape[:-1])
+        dtype = compute_dtype(x)
+        return _Tiled.apply(*(t.to(dtype) for t in (rows, *weights))).unflatten(0, x.shape[:-1])
 
 
 def _hidden_tiles(x: Rows, weight: Tensor, bias: Tensor) -> Iterator[tuple[slice, Rows]]:
-    size = _ROWS_PER_THREAD * torch.get_num_threads()
-    for start in range(0, len(x), size):
-        rows = slice(start, start + size)
+    for rows in tiles(len(x), _HIDDEN, x):
         yield rows, leaky_relu_(torch.addmm(bias, x[rows], weight.T), _SLOPE)
 
 

@@ -1,13 +1,12 @@
-"""FNO's layer: a complex matrix per retained mode, plus a pointwise linear map."""
+"""FNO's block: a complex matrix per retained mode, plus a pointwise linear map, then FiLM."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.autograd.function import once_differentiable
-from torch.nn.functional import pad
+from torch.nn.functional import leaky_relu_, pad
 
 from frfno.networks.fourier import Fourier, Modes
 from frfno.networks.layers import Hidden
@@ -15,56 +14,46 @@ from frfno.networks.layers import Hidden
 Spectral = Float[Tensor, "2 modes inputs outputs"]  # real and imaginary parts
 Local = Float[Tensor, "outputs inputs"]
 
-
-def spectral_convolution(h: Hidden, weights: Spectral, local: Local, transform: Fourier) -> Hidden:
-    if weights.requires_grad and torch.is_grad_enabled():
-        return _Training.apply(h, weights, local, transform)
-    return plain(h, transform.forward(h), weights, local, transform)
+SLOPE = 0.01
 
 
-def plain(
-    h: Hidden, spectrum: Modes, weights: Spectral, local: Local, transform: Fourier, sign: int = 1
-) -> Hidden:
-    """The layer in ordinary operations. `sign=-1` conjugates the weights."""
-    (a, b), (c, d) = spectrum.unbind(1), weights.unbind(0)
-    real = torch.bmm(a, c).baddbmm_(b, d, alpha=-sign)
-    imaginary = torch.bmm(b, c).baddbmm_(a, d, alpha=sign)
+class Block(NamedTuple):
+    weights: Spectral
+    local: Local
+    scale: Float[Tensor, "batch outputs"]
+    shift: Float[Tensor, "batch outputs"]
+
+
+def plain(h: Hidden, blocks: Sequence[Block], transforms: Sequence[Fourier]) -> Hidden:
+    """The blocks in turn, with LeakyReLU between them, in ordinary operations."""
+    for i, (block, transform) in enumerate(zip(blocks, transforms, strict=True)):
+        if i:
+            h = leaky_relu_(h, SLOPE)
+        mixed = mix(transform.forward(h), block.weights)
+        h = torch.addcmul(block.shift, combine(mixed, h, block.local, transform), block.scale)
+    return h
+
+
+def mix(spectrum: Modes, weights: Spectral, out: Modes | None = None) -> Modes:
+    """Each mode times its complex matrix."""
+    rows, shape = spectrum.flatten(1, 2), spectrum.shape
+    mixed = torch.bmm(rows, weights[0], out=None if out is None else out.flatten(1, 2)).view(shape)
+    by_imaginary = torch.bmm(rows, weights[1]).view(shape)
+    mixed[:, 0].sub_(by_imaginary[:, 1])
+    mixed[:, 1].add_(by_imaginary[:, 0])
+    return mixed
+
+
+def combine(mixed: Modes, h: Hidden, local: Local, transform: Fourier) -> Hidden:
+    """The inverse transform of the mixed modes, plus the pointwise map of `h`."""
     nodes = transform.target
-    return transform.add_inverse(real, imaginary, onto=_padded(_cropped(h, nodes) @ local.T, nodes))
+    return transform.add_inverse(mixed, onto=_padded(cropped(h, nodes) @ local.T, nodes))
 
 
-def _cropped(h: Hidden, nodes: Sequence[int]) -> Hidden:
+def cropped(h: Hidden, nodes: Sequence[int]) -> Hidden:
     return h[tuple(slice(n) for n in nodes)].contiguous()
 
 
 def _padded(h: Hidden, nodes: Sequence[int]) -> Hidden:
     margins = [m for n, has in zip(nodes, h.shape, strict=False) for m in (n - has, 0)]
     return pad(h, (0, 0, 0, 0, *margins[::-1])) if any(margins) else h
-
-
-class _Training(torch.autograd.Function):
-    """The layer's adjoint is the same layer with transposed parts.
-
-    Using that spares the copies and sums that autograd would make of the largest tensors.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, h: Hidden, weights: Spectral, local: Local, transform: Fourier) -> Hidden:
-        spectrum = transform.forward(h)
-        ctx.save_for_backward(h, spectrum, weights, local)
-        ctx.transform = transform
-        return plain(h, spectrum, weights, local, transform)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Hidden) -> tuple[Hidden, Spectral, Local, None]:
-        h, spectrum, weights, local = ctx.saved_tensors
-        adjoint, grad = ctx.transform.adjoint(), grad.contiguous()
-        modes = adjoint.forward(grad)
-        by_weights = torch.empty_like(weights)
-        torch.bmm(spectrum.flatten(1, 2).mT, modes.flatten(1, 2), out=by_weights[0])
-        torch.bmm(spectrum[:, 0].mT, modes[:, 1], out=by_weights[1])
-        by_weights[1].baddbmm_(spectrum[:, 1].mT, modes[:, 0], alpha=-1)
-        rows = _cropped(grad, h.shape[:-2]).flatten(0, -2)
-        by_local = rows.T @ _cropped(h, grad.shape[:-2]).flatten(0, -2)
-        return plain(grad, modes, weights.mT, local.T, adjoint, sign=-1), by_weights, by_local, None
