@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint format wheel-check
+.PHONY: demo test lint format wheel-check docs-check
 
 demo: $(READY)  ## train a model to about 1 % error in about three minutes
 	$(BIN)/python train.py experiment=quick
@@ -23,7 +23,12 @@ format: $(READY)
 wheel-check: $(READY)  ## install a wheel, and from git, each into an empty environment
 	PYTHON=$(PYTHON) tests/check_install.sh
 
+docs-check: $(READY)  ## run the commands and snippets of the manual
+	$(BIN)/python tests/check_docs.py
+
+# pip would compile on one core. A file for another Python version may fail to, as it does in pip.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/(tests|testing/_internal)/' .venv/lib || true
 	touch $@

@@ -61,7 +61,7 @@ resolution:
   mix: null
 
 # What an equation suggests to the Fourier models, and to experiment=accurate.
-backbone: {width: 32, depth: 4, modes: 7, padding: fixed, padding_fraction: 0.3125}
+backbone: {width: 32, depth: 4, modes: 7, padding: proportional, padding_fraction: 0.3125}
 recipe:
   steps: 1200
   samples: 256

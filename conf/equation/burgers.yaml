@@ -18,7 +18,7 @@ labels:
   shock_s: 0.5
 resolution:
   evaluate: [17, 65, 129]
-backbone: {width: 48, modes: 10}
+backbone: {width: 48, modes: 10, padding: fixed}
 recipe:
   steps: 14000
   samples: 2048

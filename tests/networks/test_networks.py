@@ -197,6 +197,14 @@ def test_proportional_padding_keeps_the_period():
         assert [network.period(grid)[0] for grid in grids] == periods
 
 
+@pytest.mark.parametrize("name", ["burgers", "coupled"])
+def test_duhamel_predicts_the_same_with_and_without_a_gradient(name, small_tiles):
+    surrogate, problem = small("duhamel", name).double(), published(name, 9, 3)
+    tracked = surrogate(problem)
+    with torch.no_grad():
+        assert relative(surrogate(problem), tracked) < 1e-13
+
+
 def test_duhamel_converges_as_the_grid_is_refined():
     surrogate, residuals = small("duhamel"), []
     for nodes in (33, 65, 129):

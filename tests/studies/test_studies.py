@@ -23,8 +23,8 @@ def outputs(tmp_path_factory):
 
 @pytest.fixture
 def study(outputs, cache):
-    def run(name):
-        paths = f"paths.outputs={outputs}", f"paths.data={cache}"
+    def run(name, *settings):
+        paths = f"paths.outputs={outputs}", f"paths.data={cache}", *settings
         main(["study", f"name={name}", "budget=toy", f"only={ONLY.get(name, '')}", *paths])
         return outputs / "studies" / name
 
@@ -48,6 +48,14 @@ def test_finished_runs_are_skipped(study, monkeypatch):
     first = metrics(study("main"))["rel_l2_percent_by_run"]
     monkeypatch.delattr(launch, "train")
     assert metrics(study("main"))["rel_l2_percent_by_run"] == first
+
+
+def test_a_run_in_another_precision_is_reused_and_marked(study):
+    def budget(*settings):
+        return metrics(study("ablation", "seed=5", *settings))["tables"][0]["rows"][0][3]
+
+    assert budget("trainer.precision=bf16-mixed") == budget() == "10, bf16-mixed"
+    assert budget("trainer.precision=32-true") == "10"
 
 
 def test_the_list_and_an_unknown_name(capsys, refused):

@@ -12,8 +12,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from frfno.networks.layers import Conditions
+from frfno.networks.layers import Conditions, compute_dtype, tiles
 from frfno.numerics.grids import Grid
+
+Points = Float[Tensor, "batch channel point"]
+Weights = Float[Tensor, "batch outputs inputs"]
 
 GATES: dict[str, Callable[[Tensor], Tensor]] = {"sigmoid": torch.sigmoid, "silu": silu}
 
@@ -95,16 +98,37 @@ class Duhamel(nn.Module):
         x = fields.flatten(2)
         lifted = torch.bmm(self.lift.expand(batch, -1, -1), x).to(x.dtype)
         h = torch.cat([lifted, x[:, -self.coefficients :], torch.ones_like(x[:, :1])], 1)
+        tracked = any(t.requires_grad for t in (h, expand, emit, absorb, rates, z))
+        plain = tracked or compute_dtype(h) != h.dtype
+        pointwise = self._pointwise if plain else self._pointwise_in_place
         blocks = zip(*expand.chunk(2, 2), update, emit.flatten(2, 3), absorb, rates, strict=True)
-        for w_gate, w_value, w_update, w_emit, w_absorb, rate in blocks:
-            gated = self.gate(torch.bmm(w_gate, h)) * torch.bmm(w_value, h)
-            source, *fluxes = torch.bmm(w_emit, gated).view(batch, -1, sources, *nodes).unbind(1)
+        for *weights, w_absorb, rate in blocks:
+            h, emitted = pointwise(h, *weights)
+            source, *fluxes = emitted.view(batch, -1, sources, *nodes).unbind(1)
             for axis, flux in zip(self.flow_axes, fluxes, strict=True):
                 source = source + grid.flux_derivative(flux, axis)
             response = grid.inverse(grid.transform(source) / denominator(rate))
-            h = torch.baddbmm(h, w_update, gated)
             h = h.baddbmm_(w_absorb.to(h.dtype), response.flatten(2).to(h.dtype))
         return torch.bmm(self.project.expand(batch, -1, -1), h).view(batch, -1, *nodes)
+
+    def _pointwise(
+        self, h: Points, gate: Weights, value: Weights, update: Weights, emit: Weights
+    ) -> tuple[Points, Points]:
+        """The updated state, and the sources and fluxes."""
+        gated = self.gate(torch.bmm(gate, h)) * torch.bmm(value, h)
+        return torch.baddbmm(h, update, gated), torch.bmm(emit, gated)
+
+    def _pointwise_in_place(
+        self, h: Points, gate: Weights, value: Weights, update: Weights, emit: Weights
+    ) -> tuple[Points, Points]:
+        """The same with no gradient, a few samples at a time so that they stay in the cache."""
+        emitted = h.new_empty(len(h), emit.shape[1], h.shape[2])
+        for span in tiles(len(h), 2 * gate.shape[1] * h.shape[2], h):
+            part = h[span]
+            gated = torch.bmm(value[span], part).mul_(self.gate(torch.bmm(gate[span], part)))
+            emitted[span] = torch.bmm(emit[span], gated)
+            part.baddbmm_(update[span], gated)
+        return h, emitted
 
     def _denominator(
         self, grid: Grid, clock: Float[Tensor, "batch"], z: Float[Tensor, "*modes batch source"]

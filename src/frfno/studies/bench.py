@@ -21,6 +21,7 @@ T = TypeVar("T")
 Record = dict[str, Any]
 
 BUDGETS = ("full", "cpu", "toy")
+_PRECISION = "trainer.precision"
 _ACCURATE_ONLY = ("data.samples", "labels.nodes", "labels.shock_s", "labels.checks")
 
 
@@ -82,11 +83,16 @@ class Bench:
         return made
 
     def train(self, label: str, *settings: str, experiment: str | None = None) -> Run:
-        """Train, unless the outputs hold a run of the same config; continue an unfinished one."""
+        """Train, unless the outputs hold a run of the same config; continue an unfinished one.
+
+        As with the device, a finished run in any precision will do unless the user names one.
+        """
         config = self.config(*settings, experiment=experiment)
         root, wanted = Path(config["paths"]["outputs"]).expanduser(), _essential(config)
         name = f"{config['equation']['name']}-{config['model']['name']}-{_digest(wanted)}"
         matching = [root / "studies" / "runs" / name]
+        if not any(setting.startswith(f"{_PRECISION}=") for setting in self.overrides):
+            del wanted[_PRECISION]
         for path in sorted(root.rglob(CONFIG)):
             with suppress(ValueError):
                 stored = _essential(read_config(path.parent))

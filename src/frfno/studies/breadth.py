@@ -1,11 +1,12 @@
 """FrFNO and FNO on the eight further equations."""
 
 import itertools
+from collections.abc import Sequence
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.bench import Bench, Outcome, Record
-from frfno.studies.comparison import by_grid, conditions, finest
+from frfno.studies.comparison import by_grid, conditions, finest, steps
 
 COST = "2 hours"
 # The paper's FrFNO and FNO at the finest grid, and in speed for Navier-Stokes.
@@ -30,20 +31,16 @@ def run(bench: Bench) -> Outcome:
     rows, errors = [], {}
     for name, model in itertools.product(names, models):
         settings, column = (f"model={model}", f"equation={name}"), _MODELS.index(model)
-        done = bench.train(f"{name}_{model}", *settings, experiment="breadth")
-        record, other = done.record, ""
+        record, fixed = _both_paddings(bench, f"{name}_{model}", settings)
         errors[name, model] = finest(record)
-        if record["config"]["model"]["padding"] == "fixed":
-            label = f"{name}_{model}_proportional"
-            other = figure(finest(bench.evaluate(label, done, "model.padding=proportional")))
-        rows.append(_row(name, record, "rel_l2_percent", other, PUBLISHED[name][column]))
+        rows.append(_row(name, record, "rel_l2_percent", fixed, PUBLISHED[name][column]))
         if "speed_rel_l2_percent" in record:
             paper = _SPEED_2D[column] if "2d" in name else None
             rows.append(_row(f"{name}, speed", record, "speed_rel_l2_percent", "", paper))
         if (name, model) == ("coupled", "frfno") and bench.budget != "cpu":
             knockout = *settings, "ablation=diagonal_propagator"
-            record = bench.train("coupled_diagonal", *knockout, experiment="breadth").record
-            rows.append(_row("coupled, diagonal", record, "rel_l2_percent", "", _DIAGONAL))
+            record, fixed = _both_paddings(bench, "coupled_diagonal", knockout)
+            rows.append(_row("coupled, diagonal", record, "rel_l2_percent", fixed, _DIAGONAL))
     with figures.canvas(bench.out / "errors.png", size=(7, 4)) as ((axes,),):
         for model in models:
             i = _MODELS.index(model)
@@ -54,11 +51,23 @@ def run(bench: Bench) -> Outcome:
         axes.set(xscale="log", xlabel="relative L2 error at the finest grid (%)")
         axes.invert_yaxis()
         axes.legend(fontsize=8)
-    header = ["equation", "model", "nodes", "error, %", "finest, proportional padding"]
+    header = ["equation", "model", "nodes", "error, %", "finest, fixed padding"]
     header += ["finest, the paper's", "steps"]
     return Outcome([Table("The further equations", header, rows, conditions(bench.records))])
 
 
-def _row(name: str, record: Record, key: str, proportional: str, paper: float | None) -> list[str]:
-    ours = [record["model"], " / ".join(record[key]), by_grid(record, key), proportional]
-    return [name, *ours, figure(paper) if paper else "", str(record["budget"]["steps"])]
+def _both_paddings(bench: Bench, label: str, settings: Sequence[str]) -> tuple[Record, str]:
+    """The record with the default padding, and the finest error with the paper's fixed one.
+
+    Between walls the two are the same on the training grid, so one run serves both.
+    """
+    if not bench.config(*settings)["model"]["padding_fraction"]:
+        return bench.train(label, *settings, experiment="breadth").record, ""
+    done = bench.train(label, *settings, "model.padding=fixed", experiment="breadth")
+    record = bench.evaluate(f"{label}_proportional", done, "model.padding=proportional")
+    return record, figure(finest(done.record))
+
+
+def _row(name: str, record: Record, key: str, fixed: str, paper: float | None) -> list[str]:
+    ours = [record["model"], " / ".join(record[key]), by_grid(record, key), fixed]
+    return [name, *ours, figure(paper) if paper else "", steps(record)]

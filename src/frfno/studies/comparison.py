@@ -44,10 +44,15 @@ def versus(
     grids = " / ".join(next(iter(records.values()))["rel_l2_percent"])
     header = ["", f"ours, % at {grids}", "published, %", "steps", "training, min"]
     rows = [
-        [name, by_grid(run), published.get(name, ""), str(run["budget"]["steps"]), minutes(run)]
+        [name, by_grid(run), published.get(name, ""), steps(run), minutes(run)]
         for name, run in records.items()
     ]
     return Table(title, header, rows, f"{conditions(records)} {source}")
+
+
+def steps(record: Record) -> str:
+    precision = record["config"]["trainer"]["precision"]
+    return str(record["budget"]["steps"]) + ("" if precision == "32-true" else f", {precision}")
 
 
 def minutes(record: Record, *keys: str) -> str:

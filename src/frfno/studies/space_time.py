@@ -7,7 +7,7 @@ COST = "5 hours, or 1 hour"
 _RUNS = {
     "frfno": ("4.03 / 8.07 / 9.47", ["model=frfno"]),
     "fno": ("3.56 / 21.1 / 23.5", ["model=fno"]),
-    "pino_0": ("3.36 / 25.2 / 28.6", ["model=pino", "loss.residual_weight=0.0"]),
+    "pino_0": ("3.36 / 25.2 / 28.6", ["model=fno"]),  # PINO without its residual is FNO
     "pino_0.5": ("22.7 / 30.3 / 38.1", ["model=pino", "loss.residual_weight=0.5"]),
 }
 
@@ -19,5 +19,8 @@ def run(bench: Bench) -> Outcome:
     }
     error_curves(bench.out / "errors.png", records)
     published = {name: row[0] for name, row in _RUNS.items()}
-    source = "Ours are means over the five times. Published: the paper's table."
+    source = (
+        "Ours are means over the five times, and PINO at weight 0 is the FNO run. "
+        "Published: the paper's table."
+    )
     return Outcome([versus("The space-time variant", records, published, source)])

@@ -19,8 +19,8 @@ from frfno.surrogate.ranges import Ranges, warn_outside
 from frfno.version import __version__
 
 WEIGHTS_VERSION = 1
-# Nodes per forward pass: what stays in a CPU's cache, and what keeps a GPU busy.
-_CHUNK = {"cpu": 2**14, "other": 2**20}
+# Nodes per forward pass: enough to repay its fixed cost on a CPU, or to keep a GPU busy.
+_CHUNK = {"cpu": 2**16, "other": 2**20}
 
 
 class Surrogate(nn.Module):
