@@ -149,63 +149,43 @@ def process(code):
     return int(kilobytes) * 1024 / 1e9, float(seconds)
 
 
+def growth(work, rival, codes):
+    """A row for a small and a large job, each in a process of its own."""
+    small, large = map(process, codes)
+    first, second = (f"{seconds:.0f} s, {peak:.2f} GB" for peak, seconds in (small, large))
+    return [f"{work}, whole process", first, rival, second, f"{large[1] / small[1]:.1f}×"]
+
+
 def scale(device, rounds):
     def field(n):
         line = f"x = np.sin(np.linspace(0, 2 * np.pi, {n}, dtype='f4'))"
         return f"import numpy as np, frfno; {line}; u = np.outer(x, x)\n"
 
-    rows, p = [], test_problems(65, 1, device)
+    p, counts = test_problems(65, 1, device), (640, 6400)
     solve = partial(frfno.solve, "burgers", p.u0, p.nu, p.alpha, p.s, scheme="paper")
-    times = interleaved({n: partial(solve, steps=n) for n in (640, 6400)}, rounds, warm_up=False)
-    rows.append(row("640 steps at 65²", times[640], "6,400 steps", times[6400]))
-    for steps in (640, 6400):
-        peak, seconds = process(
-            field(513) + f"frfno.solve('burgers', u, 1, .8, .6, scheme='paper', steps={steps})"
-        )
-        rows.append(
-            [
-                f"one sample at 513², {steps} steps, whole process",
-                f"{peak:.2f} GB, {seconds:.0f} s",
-                "",
-                "",
-                "",
-            ]
-        )
+    times = interleaved({n: partial(solve, steps=n) for n in counts}, rounds, warm_up=False)
+    rows = [row("paper scheme at 65², 640 steps", times[640], "6,400 steps", times[6400])]
+
+    call = "frfno.solve('burgers', u, 1, .8, .6, scheme='paper', steps={})"
+    codes = [field(513) + call.format(n) for n in counts]
+    rows.append(growth("paper scheme at 513², 640 steps", "6,400 steps", codes))
+
     first = field(65) + "frfno.load('burgers').predict(u, 1, .8, .6)"
-    times = interleaved(
-        {"ours": partial(process, first), "torch": partial(process, "import torch")}, rounds
-    )
-    extra = f"{times['ours'].median - times['torch'].median:+.2f} s"
-    rows.append(
-        [
-            "import frfno and a first prediction",
-            str(times["ours"]),
-            "import torch",
-            str(times["torch"]),
-            extra,
-        ]
-    )
-    return rows
+    work = {"ours": partial(process, first), "torch": partial(process, "import torch")}
+    ours, theirs = interleaved(work, 2 * rounds).values()
+    cells = str(ours), "import torch", str(theirs), f"{ours.median - theirs.median:+.2f} s"
+    return [*rows, ["import frfno and a first prediction", *cells]]
 
 
 def streaming(device, rounds):
-    rows, p = [], test_problems(65, 1, device)
+    u0, codes = test_problems(65, 1, device).u0[0].cpu().numpy(), []
     with tempfile.TemporaryDirectory() as folder:
         for count in (1000, 10000):
-            np.save(Path(folder, "u0.npy"), p.u0[0].cpu().numpy().repeat(count, 0))
+            np.save(path := Path(folder, f"{count}.npy"), u0.repeat(count, 0))
             command = ["predict", "checkpoint=burgers", "nu=1", "alpha=0.8", "s=0.6"]
-            command += [f"u0={folder}/u0.npy", f"out={folder}/u.npy", f"device={device}"]
-            peak, seconds = process(f"from frfno.cli.main import main; main({command!r})")
-            rows.append(
-                [
-                    f"frfno predict, {count:,} fields at 65²",
-                    f"{peak:.2f} GB, {seconds:.0f} s",
-                    "",
-                    "",
-                    "",
-                ]
-            )
-    return rows
+            command += [f"u0={path}", f"out={folder}/u.npy", f"device={device}"]
+            codes.append(f"from frfno.cli.main import main; main({command!r})")
+        return [growth("frfno predict, 1,000 fields at 65²", "10,000 fields", codes)]
 
 
 def transforms(device, rounds):
@@ -216,14 +196,8 @@ def transforms(device, rounds):
         times = interleaved(
             {"matrix": partial(torch.mm, u, matrix), "fft": partial(lines.sine, u)}, 8 * rounds
         )
-        rows.append(
-            row(
-                f"sine transform of {n} rows of {n}, as a matrix",
-                times["matrix"],
-                "by FFT",
-                times["fft"],
-            )
-        )
+        name = f"sine transform of {n} rows of {n}, as a matrix"
+        rows.append(row(name, times["matrix"], "by FFT", times["fft"]))
     return rows
 
 
