@@ -52,7 +52,7 @@ def test_finished_runs_are_skipped(study, monkeypatch):
 
 def test_a_run_in_another_precision_is_reused_and_marked(study):
     def budget(*settings):
-        return metrics(study("ablation", "seed=5", *settings))["tables"][0]["rows"][0][3]
+        return metrics(study("space_time", "seed=5", *settings))["tables"][0]["rows"][0][3]
 
     assert budget("trainer.precision=bf16-mixed") == budget() == "10, bf16-mixed"
     assert budget("trainer.precision=32-true") == "10"

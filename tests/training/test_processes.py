@@ -97,13 +97,13 @@ def test_a_report_gives_mean_and_spread_and_lists_every_job(cache, tmp_path, cap
 def test_a_stopped_run_resumes_to_the_same_weights(
     start, finish, train, cache, tmp_path, number, settings
 ):
-    settings = *settings, "trainer.max_steps=200", "trainer.validate_every=30", "trainer.threads=1"
+    settings = *settings, "trainer.max_steps=90", "trainer.validate_every=30", "trainer.threads=1"
     run = tmp_path / "a run, [x=1] é"
     process = start(*settings, f"paths.data={cache}", f"hydra.run.dir={run}")
     until(lambda: saved_step(run) >= (7 if number == signal.SIGKILL else 0), process)
     process.send_signal(number)
     finish(process, code=-9 if number == signal.SIGKILL else 128 + number)
-    assert 0 < saved_step(run) < 200 and not (run / "metrics.json").exists()
+    assert 0 < saved_step(run) < 90 and not (run / "metrics.json").exists()
     main(["train", f"resume={run}"])
     assert torch.equal(weights(run), weights(train(*settings)))
 

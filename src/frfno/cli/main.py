@@ -1,10 +1,10 @@
 """`frfno COMMAND key=value ...`"""
 
-import importlib
 import sys
 from collections.abc import Sequence
 
 from frfno.cli.errors import friendly_errors
+from frfno.cli.imports import import_quickly
 from frfno.version import __version__
 
 # Each command's module is imported only when it runs, so `predict` starts without Lightning.
@@ -29,6 +29,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         elif command == "--version":
             print(__version__)
         elif command in COMMANDS:
-            importlib.import_module(f"frfno.cli.{command}").run(rest)
+            import_quickly(f"frfno.cli.{command}").run(rest)
         else:
             raise ValueError(f"{command!r} is not a command: choose from {', '.join(COMMANDS)}")

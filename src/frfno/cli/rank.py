@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from frfno.cli.errors import describe, friendly_errors
+from frfno.cli.imports import import_quickly
 from frfno.cli.plugins import load_plugin
 from frfno.data.storage import write_bytes
 from frfno.evaluation.run_folder import FAILURE
-from frfno.training.fit import fit
 
 
 def _exit_with_launcher() -> None:
@@ -24,7 +24,7 @@ def _exit_with_launcher() -> None:
 def main() -> None:
     job = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
-    folder = Path(job["folder"])
+    folder, fit = Path(job["folder"]), import_quickly("frfno.training.fit").fit
     with friendly_errors():
         load_plugin(job["config"]["plugin"])
         try:

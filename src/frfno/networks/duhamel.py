@@ -126,7 +126,7 @@ class Duhamel(nn.Module):
         for span in tiles(len(h), 2 * gate.shape[1] * h.shape[2], h):
             part = h[span]
             gated = torch.bmm(value[span], part).mul_(self.gate(torch.bmm(gate[span], part)))
-            emitted[span] = torch.bmm(emit[span], gated)
+            emitted[span].copy_(torch.bmm(emit[span], gated))
             part.baddbmm_(update[span], gated)
         return h, emitted
 

@@ -32,7 +32,7 @@ def compute_dtype(x: Tensor) -> torch.dtype:
     """The dtype of a matrix product with `x`, under autocast or not."""
     kind = x.device.type
     cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    return torch.get_autocast_dtype(kind) if cast else x.dtype
+    return torch.get_autocast_dtype(kind) if cast and x.dtype != torch.float64 else x.dtype
 
 
 def perceptron(inputs: int, hidden: int, outputs: int, activation: nn.Module) -> nn.Sequential:
