@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
@@ -19,6 +20,11 @@ def finest(record: Record, key: str = "rel_l2_percent") -> float:
     return list(record[key].values())[-1]
 
 
+def machine(hardware: Mapping[str, Any]) -> str:
+    on_cpu = hardware["device"] == "cpu"
+    return f"{hardware['threads']} thread(s) of {hardware['cpu']}" if on_cpu else hardware["device"]
+
+
 def conditions(records: Mapping[str, Record]) -> str:
     """The truth, seeds and hardware that a table's runs share."""
 
@@ -26,10 +32,7 @@ def conditions(records: Mapping[str, Record]) -> str:
         return ", ".join(map(str, dict.fromkeys(values)))
 
     runs = list(records.values())
-    machines = [
-        f"{h['threads']} thread(s) of {h['cpu']}" if h["device"] == "cpu" else h["device"]
-        for h in (run["hardware"] for run in runs)
-    ]
+    machines = [machine(run["hardware"]) for run in runs]
     return (
         f"Mean relative L2 error of {joined([len(r['orders']['s']) for r in runs])} "
         f"{runs[0]['split']} cases against {joined([r['labels'] for r in runs])} labels; seed "

@@ -6,19 +6,21 @@ from functools import partial
 from frfno import equations
 from frfno.data.labels import Labels
 from frfno.evaluation import figures
+from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
 from frfno.solver.loop import integrate
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.stability import published_steps
 from frfno.studies import main, work_precision
 from frfno.studies.bench import Bench, Outcome
+from frfno.studies.comparison import machine
 from frfno.studies.timing import interleaved
-from frfno.studies.work_precision import Point, cheapest
+from frfno.studies.work_precision import Point, seconds_at
 from frfno.surrogate.loading import load
 from frfno.surrogate.surrogate import Surrogate
 from frfno.training.devices import claim_device
 
-COST = "5 minutes on an idle machine; and the FrFNO run of main"
+COST = "3 minutes on an idle machine; and the FrFNO run of main"
 ACCURATE_SETTINGS = (17, 4), (25, 8), (33, 8), (41, 12), (49, 12), (49, 16), (65, 16), (97, 32)
 DUHAMEL_GRIDS = 25, 33, 41, 49, 65, 129
 # The paper's RTX 3090: the nonlinear solver and FrFNO for one query, and the break-even count.
@@ -43,7 +45,10 @@ def run(bench: Bench) -> Outcome:
     _diagram(bench, points, nodes)
     rows = [[p.family, p.setting, figure(p.error), str(p.single), str(p.batched)] for p in points]
     header = ["method", "run at", "error, %", "one at a time", f"in a batch of {len(truth)}"]
-    note = "Test cases against accurate labels. Medians per query, with the range of the rounds."
+    note = (
+        "Test cases against accurate labels. Medians per query, with the range of the rounds, on "
+        f"{machine(hardware(device))}."
+    )
     tables = [
         Table(f"Answers at {nodes}²", header, rows, note),
         _at_equal_error(points, models),
@@ -62,7 +67,7 @@ def _diagram(bench: Bench, points: list[Point], nodes: int) -> None:
                     (1e3 * getattr(p, mode).median, p.error) for p in points if p.family == family
                 ]
                 style = "s--" if "solver" in family else "o-"
-                axes.loglog(*zip(*sorted(line), strict=True), style, label=family, markersize=4)
+                axes.loglog(*zip(*line, strict=True), style, label=family, markersize=4)
             axes.set(title=title, xlabel="time per query (ms)", ylabel=f"error at {nodes}² (%)")
             axes.grid(alpha=0.3)
         panels[0].legend(fontsize=8)
@@ -70,7 +75,7 @@ def _diagram(bench: Bench, points: list[Point], nodes: int) -> None:
 
 def _break_even(model: Surrogate, ours: float, theirs: float) -> str:
     offline = sum(model.provenance["timings"].values())
-    return f"{offline / (theirs - ours):,.0f}" if theirs > ours else "never"
+    return f"{float(f'{offline / (theirs - ours):.2g}'):,.0f}" if theirs > ours else "never"
 
 
 def _at_equal_error(points: list[Point], models: dict[str, Surrogate]) -> Table:
@@ -78,10 +83,10 @@ def _at_equal_error(points: list[Point], models: dict[str, Surrogate]) -> Table:
     for point in (point for point in points if point.family in models):
         row = [point.family, point.setting, figure(point.error)]
         for mode in ("single", "batched"):
-            if (rival := cheapest(points, "accurate solver", point.error, mode)) is None:
+            if (theirs := seconds_at(points, "accurate solver", point.error, mode)) is None:
                 row += ["no solver setting tried is as accurate", ""]
                 continue
-            ours, theirs = getattr(point, mode).median, getattr(rival, mode).median
+            ours = getattr(point, mode).median
             row += [f"{theirs / ours:.2g}×", _break_even(models[point.family], ours, theirs)]
         rows.append(row)
     header = [
@@ -93,8 +98,11 @@ def _at_equal_error(points: list[Point], models: dict[str, Surrogate]) -> Table:
         "speed-up, batch",
         "break-even",
     ]
-    note = "Break-even is the queries that repay the model's labels and training."
-    return Table("Against the cheapest accurate solve that is as accurate", header, rows, note)
+    note = (
+        "The solver's time is interpolated between its settings. Break-even is the queries that "
+        "repay the model's labels and training."
+    )
+    return Table("Against the accurate solver at the same error", header, rows, note)
 
 
 def _per_query(bench: Bench, truth: Labels, model: Surrogate) -> Table:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from frfno.data.labels import Labels
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
@@ -70,3 +72,15 @@ def cheapest(points: Sequence[Point], family: str, error: float, mode: str) -> P
     """The fastest setting of a family, "single" or "batched", that is at most `error` wrong."""
     good = [point for point in points if point.family == family and point.error <= error]
     return min(good, key=lambda point: getattr(point, mode).median, default=None)
+
+
+def seconds_at(points: Sequence[Point], family: str, error: float, mode: str) -> float | None:
+    """The time a family needs for `error`, between its cheapest settings on logarithmic axes.
+
+    Taking the next setting instead would flatter a rival that is barely more accurate than one.
+    """
+    errors = sorted(point.error for point in points if point.family == family)
+    if error < errors[0]:
+        return None
+    times = [getattr(cheapest(points, family, known, mode), mode).median for known in errors]
+    return float(np.exp(np.interp(np.log(error), np.log(errors), np.log(times))))
