@@ -53,7 +53,8 @@ def section(axes: Axes, fields: Mapping[str, Tensor], grid: Grid) -> None:
         axes.plot(grid.coordinates()[0].flatten(), field.cpu(), "--" if i else "k-", label=name)
     axes.set_title("cross-section", fontsize=10)
     axes.set_xlabel("x")
-    axes.legend(fontsize=8)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(fields) > 3 else {}
+    axes.legend(fontsize=8, **beside)
 
 
 def comparison(path: Path, example: Example) -> None:
