@@ -1,4 +1,4 @@
-"""Importing the training stack, a third faster."""
+"""Importing the training stack quickly."""
 
 import gc
 import importlib

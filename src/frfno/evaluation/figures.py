@@ -53,8 +53,10 @@ def section(axes: Axes, fields: Mapping[str, Tensor], grid: Grid) -> None:
         axes.plot(grid.coordinates()[0].flatten(), field.cpu(), "--" if i else "k-", label=name)
     axes.set_title("cross-section", fontsize=10)
     axes.set_xlabel("x")
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(fields) > 3 else {}
-    axes.legend(fontsize=8, **beside)
+    if len(fields) > 3:  # so long a legend would hide the lines
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        axes.legend(fontsize=8)
 
 
 def comparison(path: Path, example: Example) -> None:
