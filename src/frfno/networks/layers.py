@@ -18,6 +18,7 @@ Conditions = Float[Tensor, "#batch condition"]
 Hidden = Float[Tensor, "*nodes batch channel"]
 
 
+SLOPE = 0.01  # of LeakyReLU, which the hand-written gradients must know
 _TILE_BYTES = 2**20  # per thread: about the size of a core's own cache
 
 

@@ -13,18 +13,18 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import leaky_relu_
 
-from frfno.networks.layers import compute_dtype, tiles
+from frfno.networks.layers import SLOPE, compute_dtype, tiles
 
 Rows = Float[Tensor, "point channel"]
 
-_HIDDEN, _SLOPE = 128, 0.01
+_HIDDEN = 128
 
 
 class Perceptron(nn.Sequential):
     """Linear, LeakyReLU, linear, over the last axis."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
-        activation = nn.LeakyReLU(_SLOPE, inplace=True)
+        activation = nn.LeakyReLU(SLOPE, inplace=True)
         super().__init__(nn.Linear(inputs, _HIDDEN), activation, nn.Linear(_HIDDEN, outputs))
 
     def forward(self, x: Float[Tensor, "... inputs"]) -> Float[Tensor, "... outputs"]:
@@ -39,7 +39,7 @@ class Perceptron(nn.Sequential):
 
 def _hidden_tiles(x: Rows, weight: Tensor, bias: Tensor) -> Iterator[tuple[slice, Rows]]:
     for rows in tiles(len(x), _HIDDEN, x):
-        yield rows, leaky_relu_(torch.addmm(bias, x[rows], weight.T), _SLOPE)
+        yield rows, leaky_relu_(torch.addmm(bias, x[rows], weight.T), SLOPE)
 
 
 class _Tiled(torch.autograd.Function):
@@ -60,7 +60,7 @@ class _Tiled(torch.autograd.Function):
         grad = grad.contiguous()
         for rows, hidden in _hidden_tiles(x, w1, b1):
             by_w2.addmm_(grad[rows].T, hidden)
-            inner = torch.ops.aten.leaky_relu_backward(grad[rows] @ w2, hidden, _SLOPE, True)
+            inner = torch.ops.aten.leaky_relu_backward(grad[rows] @ w2, hidden, SLOPE, True)
             by_w1.addmm_(inner.T, x[rows])
             by_b1.add_(inner.sum(0))
             if by_x is not None:

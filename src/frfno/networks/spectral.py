@@ -9,12 +9,10 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu_, pad
 
 from frfno.networks.fourier import Fourier, Modes
-from frfno.networks.layers import Hidden
+from frfno.networks.layers import SLOPE, Hidden
 
 Spectral = Float[Tensor, "2 modes inputs outputs"]  # real and imaginary parts
 Local = Float[Tensor, "outputs inputs"]
-
-SLOPE = 0.01
 
 
 class Block(NamedTuple):

@@ -16,8 +16,8 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import leaky_relu_
 
 from frfno.networks.fourier import Fourier, Modes
-from frfno.networks.layers import Hidden, tiles
-from frfno.networks.spectral import SLOPE, Block, Spectral, combine, cropped, mix
+from frfno.networks.layers import SLOPE, Hidden, tiles
+from frfno.networks.spectral import Block, Spectral, combine, cropped, mix
 
 
 def tiled(
