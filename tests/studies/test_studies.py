@@ -1,8 +1,10 @@
 import pytest
-from helpers import metrics
+import torch
+from helpers import metrics, relative
 
+import frfno
 from frfno.cli.main import main
-from frfno.studies import STUDIES
+from frfno.studies import STUDIES, baselines
 from frfno.training import launch
 
 ONLY = {
@@ -12,6 +14,7 @@ ONLY = {
     "space_time": "frfno",
     "ablation": "no_neighbors",
     "accuracy": "frfno",
+    "baselines": "pdno",
     **dict.fromkeys(["long_horizon", "integer_order", "error_floor", "bandwidth"], "frfno"),
 }
 
@@ -38,6 +41,8 @@ def test_each_study_at_toy_size(study, name):
     assert tables and all(len(row) == len(t["header"]) for t in tables for row in t["rows"])
     assert f"name={name}" in (folder / "table.md").read_text()
     assert list(folder.glob("*.png"))
+    if name == "baselines":
+        assert [row[-1] for row in tables[0]["rows"]] == ["10", "10, bf16-mixed"]
     if name == "born":
         assert metrics(folder)["explained_percent"]["0.2"] > 90
     if name == "propagator_error":
@@ -56,6 +61,16 @@ def test_a_run_in_another_precision_is_reused_and_marked(study):
 
     assert budget("trainer.precision=bf16-mixed") == budget() == "10, bf16-mixed"
     assert budget("trainer.precision=32-true") == "10"
+
+
+def test_a_held_symbol_changes_only_grids_finer_than_the_training_grid():
+    torch.manual_seed(0)
+    surrogate = frfno.Surrogate("burgers", "pdno", {"width": 4, "depth": 2})
+    network, orders = surrogate.operator.network, torch.tensor([[0.8, 0.6]])
+    inputs = [(torch.randn(1, 2, n, n), orders, surrogate.equation.grid(n)) for n in (9, 11)]
+    coarse, fine = (network(*arguments) for arguments in inputs)
+    baselines._hold_symbols(network, 9)
+    assert relative(network(*inputs[0]), coarse) < 1e-6 < relative(network(*inputs[1]), fine)
 
 
 def test_the_list_and_an_unknown_name(capsys, refused):

@@ -1,9 +1,10 @@
-"""One file per study: the paper's, and `accuracy`, which is ours."""
+"""One file per study: the paper's, and `baselines`, `accuracy` and `shipped`, which are ours."""
 
 from frfno.studies import (
     ablation,
     accuracy,
     bandwidth,
+    baselines,
     born,
     breadth,
     cost,
@@ -39,6 +40,7 @@ STUDIES = {
         bandwidth,
         breadth,
         cost,
+        baselines,
         accuracy,
         shipped,
     )

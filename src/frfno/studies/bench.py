@@ -85,13 +85,15 @@ class Bench:
     def train(self, label: str, *settings: str, experiment: str | None = None) -> Run:
         """Train, unless the outputs hold a run of the same config; continue an unfinished one.
 
-        As with the device, a finished run in any precision will do unless the user names one.
+        As with the device, a finished run in any precision will do unless one is named.
         """
         config = self.config(*settings, experiment=experiment)
         root, wanted = Path(config["paths"]["outputs"]).expanduser(), _essential(config)
         name = f"{config['equation']['name']}-{config['model']['name']}-{_digest(wanted)}"
         matching = [root / "studies" / "runs" / name]
-        if not any(setting.startswith(f"{_PRECISION}=") for setting in self.overrides):
+        if not any(
+            setting.startswith(f"{_PRECISION}=") for setting in (*settings, *self.overrides)
+        ):
             del wanted[_PRECISION]
         for path in sorted(root.rglob(CONFIG)):
             with suppress(ValueError):
