@@ -30,9 +30,8 @@ def run(bench: Bench) -> Outcome:
     for model in bench.chosen(list(_SETTINGS)):
         for setting in _SETTINGS[model]:
             name = f"{model} {setting}".strip()
-            label = name.replace("=", "_").replace(" ", "_")
             budget = bench.steps(1500) if setting in _SEEDS else []
-            done = bench.train(label, *f"model={name}".split(), *budget, experiment="main")
+            done = bench.train(name, *f"model={name}".split(), *budget, experiment="main")
             records[name], surrogate = done.record, load(done.folder)
             raw, held = _errors(surrogate, tests), ""
             if isinstance(network := surrogate.operator.network, PDNO):

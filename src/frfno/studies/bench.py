@@ -130,6 +130,7 @@ class Bench:
         write_json(self.out / METRICS, document)
 
     def _keep(self, label: str, record: Record) -> Record:
+        label = label.replace("=", "_").replace(" ", "_")  # settings can serve as a label
         self.records[label] = record
         write_json(self.out / "runs" / f"{label}.json", record)
         return record

@@ -23,8 +23,7 @@ PUBLISHED = {
 def run(bench: Bench) -> Outcome:
     records = {}
     for setting in bench.pick(PUBLISHED, _QUICK):
-        label = setting.replace("=", "_").replace(" ", "_")
-        done = bench.train(label, *setting.split(), *bench.steps(1000), experiment="robustness")
+        done = bench.train(setting, *setting.split(), *bench.steps(1000), experiment="robustness")
         records[setting] = done.record
     error_curves(bench.out / "errors.png", records)
     source = "Published: the paper's, at 129² and 3,000 steps, with seeds of its own."
