@@ -54,6 +54,8 @@ labels:
   truth_nodes: 129
   shock_s: 0.0
   checks: 8
+  tol: 1.0e-3
+  max_steps: 10000
 
 resolution:
   train: 17

@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import frfno
+from frfno.equations.problem import Problem
 from frfno.numerics.precision import clear_constants
 from frfno.solver.linear import base_field
 from frfno.solver.schemes import SCHEMES
@@ -80,6 +81,15 @@ def test_solver_steps_and_propagator_stay_on_the_device(fake_cuda, name, scheme)
         results = stepper.u, stepper.defect(), base_field(problem), base_field(problem, steps=10)
         results += (losses.trajectory_residual(problem, torch.stack([problem.u0] * 2)),)
     assert {result.device for result in results} == {CUDA}
+
+
+@pytest.mark.parametrize("name", [*NAMES, "allen_cahn"])
+def test_the_solvers_torch_form_which_gpus_run_agrees_with_the_compiled_one(monkeypatch, name):
+    given = name, *arguments(published(name, 12))
+    expected, info = frfno.solve(*given, full_output=True)
+    monkeypatch.setattr(Problem, "fused", lambda self: self)
+    u, plain = frfno.solve(*given, full_output=True)
+    assert relative(u, expected) < 1e-8 and (info.steps == plain.steps).all()
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -7,7 +7,7 @@ Resolution-Robust Neural Operator for Space-Time Fractional PDEs".
 from frfno.equations import Equation, Symmetry, equation, register_equation
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve
-from frfno.solver.stability import UnstableError
+from frfno.solver.report import AccuracyWarning, SolveInfo, UnstableError
 from frfno.surrogate.identification import Fit, identify
 from frfno.surrogate.loading import load
 from frfno.surrogate.ranges import ExtrapolationWarning
@@ -15,12 +15,14 @@ from frfno.surrogate.surrogate import Surrogate
 from frfno.version import __version__
 
 __all__ = [
+    "AccuracyWarning",
     "DirichletGrid",
     "Equation",
     "ExtrapolationWarning",
     "Fit",
     "Grid",
     "PeriodicGrid",
+    "SolveInfo",
     "Surrogate",
     "Symmetry",
     "UnstableError",

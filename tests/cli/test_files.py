@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 from pathlib import Path
 
 import h5py
@@ -220,3 +221,14 @@ def test_bad_input_gets_a_message_and_loses_nothing(
     assert message in refused(*SOLVE, "u0=u0.npy", "nu=1", "out=u.npy", *settings.split())
     assert sorted(Path().iterdir()) == before
     assert Path("u.npy").read_text() == "earlier result" and (np.load("u0.npy") == U0).all()
+
+
+def test_solve_takes_a_tolerance_and_snapshots_and_prints_its_estimate(monkeypatch, capsys):
+    monkeypatch.setattr("frfno.data.queries._CHUNK_VALUES", 1)
+    np.save("u0.npy", BATCH)
+    times, common = [1e-5, 0.004], ("solve", "u0=u0.npy", "nu=1", "alpha=0.8", "s=0.6")
+    main([*common, "tol=1e-5", "snapshots=[1e-5,0.004]", "out=u.npz", "plot=true"])
+    assert float(re.search(r"in time: at most (\S+),", capsys.readouterr().out)[1]) <= 1e-5
+    expected = frfno.solve("burgers", BATCH, 1, 0.8, 0.6, tol=1e-7, snapshots=times)
+    assert relative(np.load("u.npz")["u"], expected) < 1e-5
+    assert np.load("u.npz")["t"].tolist() == times

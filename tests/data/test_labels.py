@@ -70,6 +70,13 @@ def test_accurate_labels_are_fine_solves_sampled_at_the_nodes():
         factor = 2 if s < 0.55 else 1
         fine = source.render(draws[i : i + 1], source.equation.grid(16 * factor + 1))
         expected = frfno.solve("burgers", *arguments(fine))[..., ::factor, ::factor]
+        assert (
+            relative(
+                labels.u[i],
+                frfno.solve("burgers", *arguments(fine), tol=1e-5)[..., ::factor, ::factor],
+            )
+            < 1e-3
+        )
         assert relative(labels.u[i], expected) < 1e-5
 
 
@@ -118,9 +125,26 @@ def test_a_chunk_from_a_newer_release_is_left_alone(tmp_path):
 
 
 def test_nothing_is_cached_from_an_unstable_solve(tmp_path):
-    with pytest.raises(frfno.UnstableError):
-        planned("experiment=smoke", "labels=accurate", "equation.beta=1e9").train()
+    with pytest.raises(frfno.UnstableError, match="blows up"):
+        blowing = "equation=fisher_kpp", "equation.rho=-1e4", "data.initial.mean=5"
+        planned("experiment=smoke", "labels=accurate", *blowing).train()
+    with pytest.raises(frfno.UnstableError, match=r"above labels\.tol"):
+        planned("experiment=smoke", "labels=accurate", "labels.max_steps=6").train()
     assert not list(tmp_path.rglob("*.safetensors"))
+
+
+@pytest.mark.parametrize(("factor", "remade"), [(1.0, []), (1.1, [4])])
+def test_accurate_labels_of_unknown_error_are_checked_once(solved, tmp_path, factor, remade):
+    settings = "experiment=smoke", "labels=accurate", "data.samples=4"
+    good = planned(*settings).train().u
+    (path,) = tmp_path.rglob("*.safetensors")
+    tensors, header = read_tensors(path, "labels", 1)
+    assert tensors.pop("error").max() <= 1e-3
+    write_tensors(path, tensors | {"u": factor * tensors["u"]}, header)
+    solved.clear()
+    for _ in range(2):
+        assert torch.equal(planned(*settings).train().u, good)
+    assert solved == remade
 
 
 def test_a_released_cache_is_still_used(monkeypatch, tmp_path):

@@ -9,9 +9,8 @@ from helpers import EQUATIONS, arguments, published, relative, smooth
 
 import frfno
 from frfno.equations.arguments import make_problem
-from frfno.solver import loop, stability
-from frfno.solver.schemes import RELAXED, SCHEMES
-from frfno.solver.stepper import RelaxedStepper
+from frfno.solver import uniform
+from frfno.solver.schemes import SCHEMES
 from frfno.studies.solver_convergence import manufactured_error
 
 U0, NU = smooth(17)
@@ -116,43 +115,22 @@ def test_only_the_unstable_sample_is_retried():
     problem, _ = make_problem(
         frfno.equation("burgers"), np.stack([u0, 2 * u0]), nu, [0.95, 0.55], 0.35
     )
-    solution = loop.integrate(problem, SCHEMES["accurate"], 8)
+    solution = uniform.integrate(problem, SCHEMES["accurate"], 8)
     assert solution.steps[0] == 8 < solution.steps[1]
     assert relative(solution.u[0], frfno.solve("burgers", *arguments(problem), steps=600)) < 5e-3
 
 
-def test_relaxed_steps_agree_with_many_plain_ones():
-    problem, _ = make_problem(frfno.equation("burgers"), U0, NU, 0.4, 0.3)
-    stepper = RelaxedStepper(problem, RELAXED, 64, None, sigma=3)
-    for _ in range(64):
-        stepper.advance()
-    expected = frfno.solve("burgers", U0, NU, 0.4, 0.3, steps=3000)
-    assert relative(stepper.u[0, 0], expected[1:-1, 1:-1]) < 5e-3
-
-
-def test_the_hard_corner_is_solved_by_relaxation():
-    u0, nu = smooth(9)
-    problem, _ = make_problem(frfno.equation("burgers"), u0, nu, 0.15, 0.2)
-    assert stability.stable_steps(problem, SCHEMES["accurate"]) > stability.MOST_STEPS
-    assert 0.05 < np.abs(frfno.solve("burgers", u0, nu, 0.15, 0.2)).max() < np.abs(u0).max()
-
-
-def test_a_hopeless_solve_is_refused_at_once():
-    with pytest.raises(frfno.UnstableError, match="cannot be solved stably"):
-        frfno.solve("burgers", 1e6 * U0, NU, 0.5, 0.5)
-
-
 def test_a_smaller_chunk_follows_an_out_of_memory_error(monkeypatch):
     p = published("burgers", 9, 8)
-    expected, stepper = frfno.solve("burgers", *arguments(p)), loop.Stepper
+    expected, stepper = frfno.solve("burgers", *arguments(p), steps=16), uniform.Stepper
 
     def cramped(problem, *rest):
         if len(problem) > 2:
             raise torch.OutOfMemoryError
         return stepper(problem, *rest)
 
-    monkeypatch.setattr(loop, "Stepper", cramped)
-    assert relative(frfno.solve("burgers", *arguments(p)), expected) < 1e-13
+    monkeypatch.setattr(uniform, "Stepper", cramped)
+    assert relative(frfno.solve("burgers", *arguments(p), steps=16), expected) < 1e-13
 
 
 @pytest.mark.parametrize("function", [frfno.solve, frfno.propagate])
@@ -166,3 +144,25 @@ def test_reduced_precision_settings_do_not_reach_the_numerics(function):
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize(("scheme", "steps"), [("paper", None), ("accurate", 64)])
+def test_uniform_steps_warn_at_high_contrast_with_their_true_error(scheme, steps):
+    given = frfno.equation("diffusion", horizon=0.1), U0, np.where(NU > 1, 1e3, 1.0), 0.9, 1.0
+    with pytest.warns(frfno.AccuracyWarning, match="far from converged.*without steps"):
+        u, info = frfno.solve(*given, scheme=scheme, steps=steps, full_output=True)
+    assert info.error[0] == pytest.approx(relative(u, frfno.solve(*given)), rel=0.1)
+    with pytest.warns(frfno.AccuracyWarning):
+        frfno.solve(*given, scheme=scheme, steps=steps)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_the_papers_protocols_give_no_warning(name):
+    p = published(name, 12 if "3d" in name else 17, 4 if "3d" in name else 48)
+    assert frfno.solve(name, *arguments(p), scheme="paper").isfinite().all()
+
+
+def test_an_early_time_is_not_rounded_to_the_start():
+    with pytest.raises(ValueError, match="do not fall on time steps"):
+        frfno.solve("burgers", U0, NU, 0.3, 0.6, steps=10, snapshots=[1e-9, 0.015])

@@ -43,6 +43,8 @@ def test_each_study_at_toy_size(study, name):
     assert list(folder.glob("*.png"))
     if name == "baselines":
         assert [row[-1] for row in tables[0]["rows"]] == ["10", "10, bf16-mixed"]
+    if name == "tolerance":
+        assert tables[0]["rows"][-1][:4] == ["all", "4", "0", "0"]
     if name == "born":
         assert metrics(folder)["explained_percent"]["0.2"] > 90
     if name == "propagator_error":

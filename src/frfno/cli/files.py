@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from frfno.cli.options import REQUIRED, Option, flag
 from frfno.data.containers import StoredArray
 from frfno.data.queries import Layout, Queries, open_array
-from frfno.data.writers import Stream, require_writable, write_arrays
+from frfno.data.writers import Stream, joined_along_second_axis, require_writable, write_arrays
 from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
-from frfno.solver.stability import UnstableError
+from frfno.solver.report import UnstableError
 
 
 def device(name: str) -> torch.device:
@@ -78,11 +78,18 @@ def output_path(key: str, target: str, values: Mapping[str, Any]) -> Path:
 
 
 def stream(
-    queries: Queries, values: Mapping[str, Any], compute: Callable[[Problem], Fields]
+    queries: Queries,
+    values: Mapping[str, Any],
+    compute: Callable[[Problem], Fields],
+    times: Sequence[float] | None = None,
 ) -> None:
-    """Check every sample, then compute a chunk at a time into `out`, and draw the first."""
+    """Check every sample, then compute a chunk at a time into `out`, and draw the first.
+
+    With `times`, the results have a first axis for them, as has the file.
+    """
     out, picture = output_path("out", values["out"], values), _picture(values)
-    require_writable(out, queries.shape)
+    shape = queries.shape if times is None else (len(times), *queries.shape)
+    require_writable(out, shape)
     for rows in queries.chunks():
         dtype = queries.problem(rows).u0.numpy().dtype
     started = time.perf_counter()
@@ -99,18 +106,27 @@ def stream(
                 except UnstableError as error:
                     raise UnstableError(error.reason, rows.start + error.sample) from None
                 if rows.start == 0:
-                    first = problem.u0[0], problem.nu[0].expand_as(u[0]), u[0]
+                    last = u[0] if times is None else u[-1, 0]
+                    first = problem.u0[0], problem.nu[0].expand_as(last), last
                     drawn.update(zip(("u0", "nu", "u"), first, strict=True))
-                yield queries.as_given(u)
-                bar.advance(task, len(u))
+                yield (
+                    queries.as_given(u)
+                    if times is None
+                    else np.stack(list(map(queries.as_given, u)))
+                )
+                bar.advance(task, len(problem))
 
     with warnings.catch_warnings(record=True) as caught:
-        write_arrays(out, {"u": Stream(queries.shape, dtype, pieces())})
+        if times is None:
+            write_arrays(out, {"u": Stream(shape, dtype, pieces())})
+        else:
+            by_time = Stream(shape, dtype, joined_along_second_axis(pieces()))
+            write_arrays(out, {"u": by_time, "t": Stream.of(np.array(times))})
     # Each chunk warns anew; one warning per quantity is enough.
     for warning in {str(w.message).partition(" is ")[0]: w for w in reversed(caught)}.values():
         warnings.warn(warning.message, stacklevel=1)
     seconds = time.perf_counter() - started
-    print(f"{queries.count} field(s) in {seconds:.2f} s: {out} holds u of shape {queries.shape}")
+    print(f"{queries.count} field(s) in {seconds:.2f} s: {out} holds u of shape {shape}")
     if picture is not None:
         from frfno.evaluation import figures
 

@@ -40,6 +40,16 @@ def real(text: str) -> float:
         raise ValueError("give a number") from None
 
 
+def times(text: str) -> int | list[float]:
+    """A count, as in 5; or times, as in 0.5 or [0.1,0.5,1]."""
+    if text.isascii() and text.isdigit():
+        return int(text)
+    try:
+        return [float(part) for part in text.strip("[]()").split(",")]
+    except ValueError:
+        raise ValueError("give a count, as in 5, or times, as in [0.001,0.01]") from None
+
+
 def parse(
     summary: str,
     options: Mapping[str, Option],

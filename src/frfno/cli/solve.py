@@ -3,22 +3,28 @@
 Solves the equation for each field. Set its parameters as in equation.horizon=0.06.
 """
 
+import numpy as np
 import yaml
 
 import frfno
 from frfno.cli import files
-from frfno.cli.options import Option, count, parse
+from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.data.text_cells import number
 from frfno.equations.problem import Fields, Problem
+from frfno.solver.requests import TOL, snapshot_times
 
+_COARSE = 0.01  # see SolveInfo.unresolved
 OPTIONS = {
     "equation": Option("the equation's name", "burgers"),
     **files.FIELDS,
     **files.ORDERS,
     **files.OUTPUTS,
+    "tol": Option(f"the relative error allowed in time; {TOL:g} by default", None, real),
+    "snapshots": Option("times, as in [0.001,0.01], or a count; adds a first axis", None, times),
+    "max_steps": Option("the most steps that a sample may take to meet tol", None, count),
     "scheme": Option("accurate or paper", "accurate"),
-    "steps": Option("time steps; chosen per sample by default", None, count),
+    "steps": Option("take so many uniform steps instead of meeting tol", None, count),
     **files.LAYOUT,
 }
 
@@ -32,9 +38,36 @@ def run(arguments: list[str]) -> None:
         parameters[key.partition(".")[2]] = yaml.safe_load(text) if value is None else value
     equation = frfno.equation(values["equation"], **parameters)
 
-    def compute(p: Problem) -> Fields:
-        settings = {key: values[key] for key in ("scheme", "steps")}
-        return frfno.solve(equation, p.u0, p.nu, p.alpha, p.s, **settings)
+    settings = {key: values[key] for key in ("tol", "snapshots", "max_steps", "scheme", "steps")}
+    measured = values["scheme"] == "accurate" and values["steps"] is None
+    infos: list[frfno.SolveInfo] = []
 
+    def compute(p: Problem) -> Fields:
+        result = frfno.solve(equation, p.u0, p.nu, p.alpha, p.s, full_output=measured, **settings)
+        if measured:
+            infos.append(result[1])
+        return result[0] if measured else result
+
+    at = (
+        None
+        if values["snapshots"] is None
+        else snapshot_times(values["snapshots"], equation.horizon)
+    )
     with files.open_queries(equation, values) as queries:
-        files.stream(queries, values, compute)
+        files.stream(queries, values, compute, at)
+    print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
+
+
+def _summary(infos: list[frfno.SolveInfo]) -> str:
+    error, steps, unresolved = (
+        np.concatenate([getattr(info, key) for info in infos])
+        for key in ("error", "steps", "unresolved")
+    )
+    text = f"Estimated error in time: at most {error.max():.2g}, with up to {steps.max()} steps."
+    if unresolved.max() > _COARSE:
+        text += (
+            f" The grid may be too coarse: sample {unresolved.argmax()} has "
+            f"{100 * unresolved.max():.2g} % of its norm in the shortest waves. Compare "
+            "with a finer one."
+        )
+    return text

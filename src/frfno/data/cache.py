@@ -11,6 +11,7 @@ import json
 import logging
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -22,7 +23,7 @@ from torch import Tensor
 from frfno.data.designs import Draws
 from frfno.data.labels import Labels, Recipe, concatenate
 from frfno.data.storage import NewerFormatError, read_tensors, unwritable, write_tensors
-from frfno.solver.stability import UnstableError
+from frfno.solver.report import UnstableError
 
 VERSION = 1
 _CHUNK_VALUES = 2**18  # decides which draws share a file, so changing it orphans existing caches
@@ -49,6 +50,11 @@ class LabelCache:
             for start in range(0, len(draws), size)
         }
         chunks = {start: self._read(path, warn=True) for start, path in paths.items()}
+        for start, chunk in chunks.items():
+            if chunk and not self._trusted(
+                paths[start], recipe, draws[start : start + size], chunk[0]
+            ):
+                chunks[start] = None
         header = {"format": "frfno-labels", "version": VERSION, "recipe": description}
 
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
@@ -82,7 +88,7 @@ class LabelCache:
         except OSError as error:
             raise unwritable(path, error) from error
         try:
-            if chunk := self._read(path, warn=False):
+            if (chunk := self._read(path, warn=False)) and _is_measured(path, recipe, chunk[0]):
                 return chunk
             start = time.perf_counter()
             tensors = recipe.make(draws, self.device)
@@ -91,6 +97,19 @@ class LabelCache:
             return tensors, seconds
         finally:
             lock.release()
+
+    def _trusted(
+        self, path: Path, recipe: Recipe, draws: Draws, tensors: dict[str, Tensor]
+    ) -> bool:
+        """The first release did not measure the error of accurate labels, so check those once."""
+        if _is_measured(path, recipe, tensors):
+            return True
+        if not recipe.confirms(draws, tensors, self.device):
+            log.warning("%s does not meet labels.tol=%g; making it again", path, recipe.tol)
+            return False
+        with suppress(OSError):  # a read-only cache is checked each time
+            path.with_suffix(".checked").touch()
+        return True
 
     @staticmethod
     def _read(path: Path, *, warn: bool) -> tuple[dict[str, Tensor], float] | None:
@@ -105,3 +124,7 @@ class LabelCache:
                 log.warning("%s; making it again", error)
             return None
         return tensors, float(header.get("seconds", 0))
+
+
+def _is_measured(path: Path, recipe: Recipe, tensors: dict[str, Tensor]) -> bool:
+    return recipe.scheme == "paper" or "error" in tensors or path.with_suffix(".checked").is_file()

@@ -1,6 +1,7 @@
 """Labelled samples, and the recipes that make them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
@@ -14,20 +15,24 @@ from frfno.data.designs import Distribution, Draws
 from frfno.data.fingerprint import fingerprint
 from frfno.equations import Equation, describe
 from frfno.equations.problem import Fields, Problem
+from frfno.numerics.caputo import bdf2_scale
 from frfno.numerics.grids import Grid
-from frfno.solver.loop import integrate
+from frfno.solver import uniform
+from frfno.solver.report import AccuracyWarning, UnstableError
+from frfno.solver.requests import MAX_STEPS, TOL
 from frfno.solver.schemes import scheme_named
-from frfno.solver.stability import UnstableError
+from frfno.solver.slope import right_hand_side
 
 # Raise this when a change to the solver or the random fields changes labels.
 _REVISION = 1
+_RESIDUAL_STEPS = 64  # accurate labels pose PINO's residual as the last of so many uniform steps
 
 
 @dataclass(frozen=True)
 class Labels:
     """Problems with their solutions at equally spaced times up to `problem.time`.
 
-    `history` and `kappa` describe the last solver step, where there was one.
+    `history` and `kappa` describe a last step,  u - history = kappa·F(u),  for PINO's residual.
     """
 
     problem: Problem
@@ -75,10 +80,11 @@ class Recipe:
 
     Args:
         nodes: The grid on which labels are stored.
-        steps: The steps of the first attempt. A sample that goes unstable gets more.
+        steps: The paper's steps at the first attempt. A sample that goes unstable gets more.
         refinement: How many times finer than `nodes` the solver's grid is.
         shock_s: Samples with s below this are solved twice as finely again.
         snapshots: The number of equally spaced times to store.
+        tol: The accurate scheme's tolerance, to be met within `max_steps`.
     """
 
     distribution: Distribution
@@ -88,6 +94,8 @@ class Recipe:
     refinement: int = 1
     shock_s: float = 0.0
     snapshots: int = 1
+    tol: float = TOL
+    max_steps: int = MAX_STEPS
 
     @property
     def grid(self) -> Grid:
@@ -102,33 +110,82 @@ class Recipe:
             "equation_fingerprint": fingerprint(source.equation),
             **{k: {"kind": type(f).__name__, **vars(f)} for k, f in families.items()},
             "reference_nodes": source.reference_nodes,
-            **{k: v for k, v in asdict(self).items() if k != "distribution"},
+            **{
+                k: v
+                for k, v in asdict(self).items()
+                if k not in ("distribution", "tol", "max_steps")
+            },
+            **({} if self.tol == TOL else {"tol": self.tol}),  # released keys hold no tolerance
         }
 
     def make(self, draws: Draws, device: torch.device) -> dict[str, Tensor]:
-        """Solve the draws in float32. The tensors come back on the CPU."""
-        times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
-        factors = self.refinement * (1 + (torch.from_numpy(draws.s) < self.shock_s))
+        """Solve the draws into float32. The tensors come back on the CPU."""
+        factors = self._factors(draws)
         parts, order = [], []
         for factor in factors.unique().tolist():
             order.append(chosen := (factors == factor).nonzero()[:, 0])
-            fine = self.grid.refined(factor)
-            problem = self.distribution.render(draws[chosen.numpy()], fine).to(
-                device, torch.float32
-            )
             try:
-                solution = integrate(problem, scheme_named(self.scheme), self.steps, times=times)
+                parts.append(self._solve(draws[chosen.numpy()], factor, device))
             except UnstableError as error:
                 raise UnstableError(error.reason, int(chosen[error.sample])) from None
-            u = solution.u.transpose(0, 1)
-            fields = {"u0": problem.u0, "nu": problem.nu, "u": u, "history": solution.history}
-            parts.append(
-                {name: fine.resample(field, self.grid) for name, field in fields.items()}
-                | {"alpha": problem.alpha, "s": problem.s}
-                | {"kappa": solution.kappa, "steps": solution.steps}
-            )
         undo = torch.cat(order).argsort()
         return {name: tensor[undo] for name, tensor in concatenate(parts).items()}
+
+    def confirms(self, draws: Draws, tensors: dict[str, Tensor], device: torch.device) -> bool:
+        """Whether stored labels agree with a new solve of the one whose ν varies most."""
+        nu = tensors["nu"].flatten(1)
+        i = int((nu.amax(1) / nu.amin(1)).argmax())
+        again = self._solve(draws[i : i + 1], int(self._factors(draws)[i]), device)["u"][0].cpu()
+        apart, size = (u.flatten(1).norm(dim=1) for u in (tensors["u"][i] - again, again))
+        return bool((apart <= 2 * self.tol * size).all())
+
+    def _factors(self, draws: Draws) -> Tensor:
+        return self.refinement * (1 + (torch.from_numpy(draws.s) < self.shock_s))
+
+    def _solve(self, draws: Draws, factor: int, device: torch.device) -> dict[str, Tensor]:
+        fine = self.grid.refined(factor)
+        problem = self.distribution.render(draws, fine).to(device, torch.float32)
+        times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
+        solve = self._to_tolerance if self.scheme == "accurate" else self._uniformly
+        solution, extra = solve(problem, times)
+        u = solution.u.transpose(0, 1)
+        fields = {"u0": problem.u0, "nu": problem.nu, "u": u, "history": solution.history}
+        return (
+            {name: fine.resample(field, self.grid) for name, field in fields.items()}
+            | {"alpha": problem.alpha, "s": problem.s}
+            | {"kappa": solution.kappa, "steps": solution.steps, **extra}
+        )
+
+    def _uniformly(
+        self, problem: Problem, times: Sequence[Fraction]
+    ) -> tuple[uniform.Solution, dict[str, Tensor]]:
+        scheme, horizon = scheme_named(self.scheme), problem.equation.horizon
+        solution = uniform.integrate(problem, scheme, self.steps, times=times)
+        if complaint := uniform.audit(problem, scheme, solution, [t * horizon for t in times])[1]:
+            advice = "for labels, raise labels.steps or pass labels=accurate"
+            warnings.warn(f"{complaint}; {advice}", AccuracyWarning, stacklevel=1)
+        return solution, {}
+
+    def _to_tolerance(
+        self, problem: Problem, times: Sequence[Fraction]
+    ) -> tuple[uniform.Solution, dict[str, Tensor]]:
+        from frfno.solver.tolerance import integrate  # loads numba
+
+        grid, horizon = problem.grid, problem.equation.horizon
+        found = integrate(problem, [t * horizon for t in times], self.tol, self.max_steps)
+        if found.error.max() > self.tol:
+            raise UnstableError(
+                f"has an error of about {min(found.error.max(), 1):.2g} after labels.max_steps="
+                f"{self.max_steps}, above labels.tol={self.tol:g}, so it is no label: raise either",
+                int(found.error.argmax()),
+            )
+        kappa = bdf2_scale(problem.alpha, horizon / _RESIDUAL_STEPS).to(found.u.dtype)
+        slope = right_hand_side(problem.fused(), found.u[-1])
+        history = grid.embed(found.u[-1] - problem.per_sample(kappa) * slope)
+        solution = uniform.Solution(
+            grid.embed(found.u), history, kappa, torch.from_numpy(found.steps)
+        )
+        return solution, {"error": torch.from_numpy(found.error).float()}
 
 
 def concatenate(parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -107,7 +107,12 @@ class SolverPlan:
         paper = self.kind == "paper"
         nodes = common_nodes(self.equation, grids, None if paper else at_least)
         steps = self._paper_steps(nodes) if paper else None
-        return Recipe(self.distribution, self.kind, nodes, steps, snapshots=self.data["snapshots"])
+        limits = (
+            {} if paper else {k: self.labels[k] for k in ("tol", "max_steps") if k in self.labels}
+        )
+        return Recipe(
+            self.distribution, self.kind, nodes, steps, snapshots=self.data["snapshots"], **limits
+        )
 
     def _paper_steps(self, nodes: int) -> int:
         """The steps of the first listed grid that is as fine; beyond the list, in proportion."""

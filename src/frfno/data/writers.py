@@ -1,8 +1,9 @@
 """Writing arrays in the format of a file's extension, atomically and as they arrive."""
 
 import math
+import tempfile
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -31,6 +32,22 @@ class Stream:
 
     def whole(self) -> np.ndarray:
         return np.concatenate([piece.ravel() for piece in self.pieces]).reshape(self.shape)
+
+
+def joined_along_second_axis(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Pieces along the first axis, from pieces along the second; kept on disk meanwhile."""
+    with tempfile.TemporaryFile() as file:
+        starts, rows = [], []
+        for piece in pieces:
+            starts.append(file.tell())
+            rows.append(piece[0].size)
+            file.write(np.ascontiguousarray(piece).data)
+        for i in range(len(piece)):
+            parts = []
+            for start, size in zip(starts, rows, strict=True):
+                file.seek(start + i * size * piece.itemsize)
+                parts.append(np.frombuffer(file.read(size * piece.itemsize), piece.dtype))
+            yield np.concatenate(parts).reshape(1, -1, *piece.shape[2:])
 
 
 def require_writable(path: Path, shape: tuple[int, ...]) -> None:

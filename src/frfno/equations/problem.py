@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -28,7 +29,7 @@ class Problem:
     def __len__(self) -> int:
         return len(self.u0)
 
-    def __getitem__(self, samples: slice | Tensor) -> Self:
+    def __getitem__(self, samples: slice | Tensor | np.ndarray) -> Self:
         u0, nu, alpha, s, time = (tensor[samples] for tensor in self._tensors())
         return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
 
@@ -39,6 +40,12 @@ class Problem:
     def discretised(self, *, accurate: bool) -> Self:
         """The same problem with the accurate, or the paper's, symbol and advection."""
         return replace(self, grid=replace(self.grid, accurate=accurate))
+
+    def fused(self) -> Self:
+        """The same problem with compiled stencils, if on a CPU. For work without gradients."""
+        u0, nu, alpha, s, time = (tensor.detach() for tensor in self._tensors())
+        grid = replace(self.grid, fused=u0.device.type == "cpu")
+        return replace(self, grid=grid, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
 
     def resampled(self, grid: Grid) -> Self:
         """The problem on another grid; ν is interpolated as log ν, so it stays positive."""

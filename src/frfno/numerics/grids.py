@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -25,11 +26,13 @@ class Grid(ABC):
 
     With `accurate`, the symbol is exact and advection is fifth order. Without it they are
     the paper's: the finite-difference symbol between walls, and first-order upwinding.
+    With `fused`, advection runs as compiled loops, which take CPU tensors and give no gradients.
     """
 
     shape: tuple[int, ...]
     lengths: tuple[float, ...]
     accurate: bool = True
+    fused: bool = field(default=False, compare=False, repr=False)
 
     walls: ClassVar[int]  # stored nodes at each end of an axis that are not unknowns
     _basis: ClassVar[transforms.Operator]
@@ -125,15 +128,20 @@ class Grid(ABC):
     def advection(self, u: Interior, velocity: Interior, axis: int) -> Interior:
         """velocity·∂u along one axis, upwind by the sign of the velocity."""
         dim, h = self.dims[axis], self.spacing[axis]
+        if self.fused:
+            return self._compiled(u, velocity, axis, 1 / h, flux=False)
         if not self.accurate:
             return stencils.first_order(self._ghosts(u, dim, 1), velocity, dim).div_(h)
-        return stencils.advective(self._ghosts(u, dim, stencils.GHOSTS), velocity, dim).div_(h)
+        padded = self._ghosts(u, dim, stencils.GHOSTS)
+        return stencils.advective(padded, velocity, dim, self.dims).div_(h)
 
     def self_advection(self, u: Interior, axis: int) -> Interior:
         """u·∂u along one axis; as ∂(u²/2) on an accurate grid, which places shocks correctly."""
         if not self.accurate:
             return self.advection(u, u, axis)
         dim = self.dims[axis]
+        if self.fused:
+            return self._compiled(u, u, axis, 1 / (4 * self.spacing[axis]), flux=True)
         padded = self._ghosts(u, dim, stencils.GHOSTS)
         return stencils.conservative(padded, padded, dim, self.dims).div_(4 * self.spacing[axis])
 
@@ -141,7 +149,11 @@ class Grid(ABC):
         """velocity·∇u for a divergence-free velocity; as ∇·(velocity u) on an accurate grid."""
         terms = []
         for axis, (dim, component) in enumerate(zip(self.dims, velocity, strict=True)):
-            if self.accurate:
+            if self.accurate and self.fused:
+                terms.append(
+                    self._compiled(u, component, axis, 0.5 / self.spacing[axis], flux=True)
+                )
+            elif self.accurate:
                 padded, speed = (self._ghosts(f, dim, stencils.GHOSTS) for f in (u, component))
                 change = stencils.conservative(padded, speed, dim, self.dims)
                 terms.append(change.div_(2 * self.spacing[axis]))
@@ -172,6 +184,30 @@ class Grid(ABC):
         for dim, n in zip(self.dims, self.shape, strict=True):
             u = transforms.multiply_along(u, _cubic(n, self.walls, u.dtype, u.device), dim)
         return u
+
+    def _compiled(
+        self, u: Interior, velocity: Interior, axis: int, scale: float, *, flux: bool
+    ) -> Interior:
+        from frfno.numerics import stencil_kernels as kernels
+
+        own, dim = velocity is u, self.dims[axis]
+        if not own:
+            u, velocity = torch.broadcast_tensors(u, velocity.to(u.dtype))
+        shape = (
+            -1,
+            math.prod(u.shape[self.dims[0] : dim]),
+            u.shape[dim],
+            math.prod(u.shape[dim:][1:]),
+        )
+        field = u.contiguous().numpy().reshape(shape)
+        flow = field if own else velocity.contiguous().numpy().reshape(shape)
+        out, ghosts = np.empty_like(field), _ghost_table(self, u.shape[dim], field.itemsize)
+        if self.accurate:
+            form = kernels.CONSERVATIVE if flux else kernels.ADVECTIVE
+            kernels.weno(form, field, flow, own, *ghosts, scale, out)
+        else:
+            kernels.first_order(field, flow, *ghosts, scale, out)
+        return torch.from_numpy(out.reshape(u.shape))
 
     def _on_axis(self, values: Float[Tensor, "n"], axis: int) -> Tensor:
         return values.view([-1 if i == axis else 1 for i in range(self.ndim)])
@@ -233,6 +269,15 @@ class PeriodicGrid(Grid):
     def _series(n: int, x: Float[Tensor, "m"], zero_walls: bool) -> Float[Tensor, "modes m"]:
         phase = 2 * math.pi * torch.arange(n // 2 + 1, dtype=x.dtype)[:, None] * x
         return torch.cat([phase.cos(), phase[1 : (n + 1) // 2].sin()])
+
+
+@constant
+def _ghost_table(grid: Grid, n: int, itemsize: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each ghost node, the two nodes that it is made of, and their weights."""
+    padded = grid._ghosts(torch.eye(n, dtype=torch.float64), -1, stencils.GHOSTS).numpy()
+    ghosts = np.delete(padded, slice(stencils.GHOSTS, -stencils.GHOSTS), 1).T
+    source = np.argsort(-np.abs(ghosts), 1)[:, :2]
+    return source.astype(f"i{itemsize}", "C"), np.take_along_axis(ghosts, source, 1)
 
 
 @constant

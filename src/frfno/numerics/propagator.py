@@ -25,10 +25,12 @@ def propagator(
     diffusion: Matrix | None = None,
     coupling: Matrix | None = None,
     steps: int | None = None,
+    direct: bool = False,
 ) -> Spectrum:
     """Multiply each mode by E_α(-t^α L), L = diag(coefficient)·diffusion·λ^s + coupling.
 
-    With `steps`, the multiplier is that of so many L1 steps instead.
+    With `steps`, the multiplier is that of so many L1 steps instead. With `direct`, it is
+    evaluated for each mode rather than read from the table: slower, and exact to rounding.
     """
     clock = (time**alpha)[:, None]
     rate = grid.symbol_power(s) * coefficient
@@ -41,7 +43,7 @@ def propagator(
             m is not None and min(m[i][i] for i in range(len(m))) < 0 for m in (diffusion, coupling)
         ):
             require_dissipative(rate)
-        return spectrum * mittag_leffler(alpha, clock * rate, steps)
+        return spectrum * mittag_leffler(alpha, clock * (rate + 0j if direct else rate), steps).real
 
     if diffusion is None and coupling is not None and coefficient.shape[1] == 1:
         # L = rate·I + coupling has the eigenvectors of the coupling in every mode.
@@ -72,7 +74,7 @@ def linear_operator(
 def require_dissipative(eigenvalues: Tensor) -> None:
     """Refuse a linear part under which some mode grows."""
     real = eigenvalues.detach().real
-    if bool((real < -1e-9 * (1 + eigenvalues.detach().abs())).any()):
+    if bool((real < -1e-9 * eigenvalues.detach().abs().amax(-1, keepdim=True)).any()):
         raise ValueError(
             "the linear part ν·diffusion·λ^s + coupling is not dissipative: it has an eigenvalue "
             f"with real part {float(real.min()):.3g}, and all must be at least 0; "

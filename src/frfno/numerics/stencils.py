@@ -12,7 +12,8 @@ from torch import Tensor
 GHOSTS = 3
 # Splitting a flux by |velocity| puts a kink in both halves where the flow stops, which costs
 # the order. So |v| is rounded off over this share of its largest value.
-_ROUNDING = 0.15
+ROUNDING = 0.15
+EPSILON = 1e-18  # WENO's, for fields scaled to a largest value of 1
 
 
 def _shifts(u: Tensor, dim: int, count: int) -> list[Tensor]:
@@ -22,6 +23,12 @@ def _shifts(u: Tensor, dim: int, count: int) -> list[Tensor]:
 def _difference(u: Tensor, dim: int) -> Tensor:
     left, right = _shifts(u, dim, 2)
     return right - left
+
+
+def _scaled(u: Tensor, dims: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """u over its largest value, and that value; so that WENO's ε has no units."""
+    size = u.abs().amax(tuple(dims), keepdim=True)
+    return u / size.clamp_min(torch.finfo(u.dtype).tiny), size
 
 
 def first_order(padded: Tensor, velocity: Tensor, dim: int) -> Tensor:
@@ -38,7 +45,9 @@ def _faces(rightward: Tensor, leftward: Tensor, dim: int) -> tuple[Tensor, Tenso
     first = _difference(f, dim)
     second = _difference(first, dim)
     d = _shifts(first, dim, 4)
-    curvature = _shifts(torch.addcmul(f.new_full((), 1e-18), second, second, value=13 / 3), dim, 3)
+    curvature = _shifts(
+        torch.addcmul(f.new_full((), EPSILON), second, second, value=13 / 3), dim, 3
+    )
     slopes = d[0].sub(d[1], alpha=3), d[1] + d[2], d[3].sub(d[2], alpha=3)
     roughness = [torch.addcmul(c, s, s) for c, s in zip(curvature, slopes, strict=True)]
     spread = (roughness[0] - roughness[2]).abs()
@@ -53,13 +62,14 @@ def _faces(rightward: Tensor, leftward: Tensor, dim: int) -> tuple[Tensor, Tenso
 
 def conservative(padded: Tensor, velocity: Tensor, dim: int, dims: Sequence[int]) -> Tensor:
     """2h·∂(velocity·u), where both have ghost nodes. `dims` are all the spatial axes."""
-    square = velocity.square()
-    speed = (square + (_ROUNDING**2 * square.amax(tuple(dims), keepdim=True) + 1e-30)).sqrt()
+    (padded, size), (velocity, fastest) = _scaled(padded, dims), _scaled(velocity, dims)
+    speed = (velocity.square() + ROUNDING**2).sqrt()
     right, left = _faces((velocity + speed) * padded, (velocity - speed) * padded, dim)
-    return _difference(right + left, dim)
+    return _difference(right + left, dim) * size * fastest
 
 
-def advective(padded: Tensor, velocity: Tensor, dim: int) -> Tensor:
+def advective(padded: Tensor, velocity: Tensor, dim: int, dims: Sequence[int]) -> Tensor:
     """h·velocity·∂u, for terms that have no flux form."""
+    padded, size = _scaled(padded, dims)
     behind, ahead = (_difference(faces, dim) for faces in _faces(padded, padded, dim))
-    return (velocity.clamp_min(0) * behind).addcmul_(velocity.clamp_max(0), ahead)
+    return (velocity.clamp_min(0) * behind).addcmul_(velocity.clamp_max(0), ahead) * size

@@ -1,7 +1,7 @@
-"""The two schemes: what differs between them, as data."""
+"""The two schemes on uniform steps: what differs between them, as data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from frfno.numerics import caputo
 
@@ -13,7 +13,7 @@ class Scheme:
     Args:
         accurate: Use the accurate grid operators, update N(u) inside the iteration, and
             add half of F(u⁰) in step one, which keeps the order on solutions that start like t^α.
-        courant: The κ·|velocity|/h at which a first attempt is made.
+        courant: The κ·|velocity|/h up to which the steps are stable.
         start: Iterations in the first steps, where the solution changes fastest; two after them.
     """
 
@@ -33,9 +33,6 @@ SCHEMES = {
     ),
     "paper": Scheme(caputo.caputo_weights, caputo.l1_scale, accurate=False, courant=0.8),
 }
-# For relaxed steps. Their first is too stiff for the start-up correction that the second-order
-# weights need, and at the small α where they are used the L1 weights do about as well.
-RELAXED = replace(SCHEMES["accurate"], weights=caputo.caputo_weights, scale=caputo.l1_scale)
 
 
 def scheme_named(name: str) -> Scheme:

@@ -72,34 +72,3 @@ class Stepper:
         if equation.is_linear:
             return known
         return torch.addcmul(known, resolvent.kappa, equation.nonlinear(x, self.problem.grid))
-
-
-class RelaxedStepper(Stepper):
-    """Steps too long for plain sweeps, each solved by marching in a pseudo-time.
-
-    Plain sweeps need κ·rate near 1, so steps in proportion to rate^(1/α), which is hopeless at
-    small α. Adding σ(x - x_old) to the step's equation makes any κ stable, and about 3σ cycles of
-    a three-stage Runge-Kutta method then converge: work in proportion to the rate itself.
-    """
-
-    def __init__(
-        self, problem: Problem, scheme: Scheme, steps: int, forcing: Forcing | None, sigma: int
-    ) -> None:
-        super().__init__(problem, scheme, steps, forcing)
-        self.sigma = sigma
-        shares = [1 / (1 + stage * sigma) for stage in (3, 2, 1)]
-        self.stages = [(share, Resolvent(self.problem, self.kappa * share)) for share in shares]
-
-    def defect(self) -> Float[Tensor, "batch"]:
-        return super().defect() * (1 + self.sigma)
-
-    def _iterate(self, known: State) -> None:
-        increment = torch.zeros_like(known)
-        for _ in range(3 * (1 + self.sigma) * self.scheme.iterations(self.taken) // 2):
-            self.previous_sweep = increment
-            for share, resolvent in self.stages:
-                start = torch.lerp(self.previous_sweep, known, share)
-                explicit = self._plus_nonlinear(start, self.u + increment, resolvent)
-                increment, damping = resolvent.sweep(self.u, explicit, self.damping * share)
-                self.damping = damping / share
-        self.increment = increment

@@ -1,4 +1,4 @@
-"""One file per study: the paper's, and `baselines`, `accuracy` and `shipped`, which are ours."""
+"""One file per study: the paper's, and `tolerance`, `baselines`, `accuracy` and `shipped`."""
 
 from frfno.studies import (
     ablation,
@@ -19,6 +19,7 @@ from frfno.studies import (
     solver_convergence,
     space_time,
     spectral_tail,
+    tolerance,
 )
 
 # Each module has a docstring, a rough COST, and `run(bench) -> Outcome`.
@@ -26,6 +27,7 @@ STUDIES = {
     module.__name__.rpartition(".")[2]: module
     for module in (
         solver_convergence,
+        tolerance,
         main,
         long_horizon,
         integer_order,

@@ -8,9 +8,9 @@ from frfno.data.labels import Labels
 from frfno.evaluation import figures
 from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
-from frfno.solver.loop import integrate
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.stability import published_steps
+from frfno.solver.uniform import integrate
 from frfno.studies import main, work_precision
 from frfno.studies.bench import Bench, Outcome
 from frfno.studies.comparison import machine

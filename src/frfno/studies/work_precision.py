@@ -9,8 +9,8 @@ import numpy as np
 from frfno.data.labels import Labels
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
-from frfno.solver.loop import integrate
 from frfno.solver.schemes import SCHEMES
+from frfno.solver.uniform import integrate
 from frfno.studies.timing import Timing, interleaved
 from frfno.surrogate.surrogate import Surrogate
 

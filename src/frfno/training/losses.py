@@ -11,8 +11,7 @@ from frfno.equations.base import State
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.numerics.caputo import caputo_weights, l1_scale
-from frfno.numerics.precision import constant, full_precision
-from frfno.numerics.propagator import Matrix
+from frfno.solver.slope import right_hand_side
 
 # Each takes the prediction, the target, and the deviation of the training labels.
 LOSSES: dict[str, Callable[[Fields, Fields, Tensor], Tensor]] = {
@@ -20,17 +19,6 @@ LOSSES: dict[str, Callable[[Fields, Fields, Tensor], Tensor]] = {
     "l1": lambda u, target, std: (u - target).abs().mean() / std,
     "relative_l2": lambda u, target, std: relative_l2(u, target).mean(),
 }
-
-
-def right_hand_side(problem: Problem, u: State) -> State:
-    """F(u) = -ν D (-Δ)^s u - J u + N(u), discretised as `problem.grid` says."""
-    grid, equation = problem.grid, problem.equation
-    with full_precision(u.device):
-        diffusion = grid.inverse(grid.transform(u) * grid.symbol_power(problem.s))
-        if equation.diffusion is not None:
-            diffusion = _apply(equation.diffusion, diffusion)
-        total = equation.nonlinear(u, grid) - grid.interior(problem.nu) * diffusion
-        return total if equation.coupling is None else total - _apply(equation.coupling, u)
 
 
 def last_step_residual(
@@ -65,12 +53,3 @@ def collocation(problem: Problem) -> Problem:
     grid = problem.grid
     u0, nu = grid.refine_cubic(problem.u0), grid.refine_cubic(problem.nu)
     return replace(problem, grid=grid.refined(2), u0=u0, nu=nu)
-
-
-def _apply(matrix: Matrix, u: State) -> State:
-    return torch.einsum("ij,bj...->bi...", _tensor(matrix, u.dtype, u.device), u)
-
-
-@constant
-def _tensor(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(matrix, dtype=dtype).to(device)

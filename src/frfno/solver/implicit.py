@@ -1,0 +1,108 @@
+"""The equation of one implicit step, solved by Anderson's method on the split inverse."""
+
+import numpy as np
+import torch
+
+from frfno.equations.base import State
+from frfno.equations.problem import Problem
+from frfno.solver import anderson, fused, sweeps
+from frfno.solver.linearisation import Linearisation
+from frfno.solver.splitting import Diffusion, Local
+from frfno.solver.sweeps import spread
+
+# Iterations between two linearisations. A step that needs more than all of them is shortened.
+_CYCLES = (8, 16, *[anderson.LONGEST_CYCLE] * 30)
+
+
+class ImplicitStep:
+    """Solves  weight·(u - guess) + known = -νΛu - Ju + N(u)  for each sample of a problem."""
+
+    def __init__(self, problem: Problem, u: State) -> None:
+        self.problem, self.diffusion = problem, Diffusion(problem)
+        self.passes = fused if problem.grid.fused else sweeps
+        self.sweeps = self.passes.Sweeps(problem.grid.interior(problem.nu).contiguous(), u)
+        self.linearisation = Linearisation(problem.equation, problem.grid, u)
+        self.progress = np.zeros(len(problem), anderson.PROGRESS)
+        self.progress["contraction"] = 0.5
+        self.ridge = 10 * torch.finfo(u.dtype).eps
+
+    def source(self, u: State) -> State:
+        """N(u) - Ju."""
+        equation, coupling = self.problem.equation, self.linearisation.coupling
+        value = equation.nonlinear(u, self.problem.grid)
+        value = value if value.dtype == u.dtype and value.shape == u.shape else _conformed(value, u)
+        return value if coupling is None else value - (coupling * u[:, None]).sum(2)
+
+    def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
+        reaction, velocities = (
+            self.linearisation.reaction(u, size),
+            self.linearisation.velocities(u),
+        )
+        self.local = Local(self.diffusion, self.sweeps.nu, weight, reaction, velocities)
+        return self.local.growth
+
+    def solve(
+        self,
+        guess: State,
+        known: State,
+        weight: np.ndarray,
+        size: np.ndarray,
+        allowed: np.ndarray,
+        running: np.ndarray,
+    ) -> tuple[State, np.ndarray]:
+        """u - guess, and which samples were solved to `allowed` times their `size`."""
+        progress = self.progress
+        progress["state"] = np.where(running, anderson.ITERATING, anderson.FAILED)
+        progress["allowed"], progress["best"] = allowed, np.inf
+        total = correction = self._cycle(guess, known, weight, size, _CYCLES[0], fresh=True)
+        for length in _CYCLES[1:]:
+            if not (waiting := progress["state"] == anderson.ITERATING).any():
+                break
+            guess = guess + correction
+            known = torch.addcmul(known, spread(weight, guess), correction)
+            self.linearise(guess.nan_to_num(0, 0, 0), weight, size)
+            correction = self._cycle(guess, known, weight, size, length, fresh=False)
+            total = total + correction
+            reached = progress["gram"].diagonal(0, 1, 2)[:, :length].min(1) * progress["gain"] ** 2
+            waiting &= progress["state"] == anderson.ITERATING
+            progress["state"][waiting & (reached > 0.8 * progress["best"])] = anderson.FAILED
+            progress["best"] = reached
+        return total, progress["state"] == anderson.SOLVED
+
+    def _cycle(
+        self,
+        guess: State,
+        known: State,
+        weight: np.ndarray,
+        size: np.ndarray,
+        length: int,
+        *,
+        fresh: bool,
+    ) -> State:
+        progress, local, work = self.progress, self.local, self.sweeps
+        work.reserve(length)
+        unit = 1 / np.where(size > 0, size, 1)
+        work.begin(guess, torch.addcmul(known, work.nu, self.diffusion(guess)), weight, unit)
+        for k in range(length):
+            residual = work.residual(self.source(work.u), local.p, local.inverse)
+            for line in local.lines:
+                residual = line.solve(residual)
+            weights, active = np.empty((len(size), k + 1)), np.empty(len(size), bool)
+            anderson.mixing(progress, work.record(k, residual), self.ridge, weights, active)
+            change = work.update(self.diffusion.smooth(work.mix(weights, active)))
+            if k == 0 and not size.all():  # from rest, only the result has a size
+                size = np.where(size > 0, size, change.max(1, keepdims=True) + 1e-300)
+            if not anderson.review(progress, change, size, k, fresh):
+                break
+        return work.correction
+
+
+def _conformed(value: State, u: State) -> State:
+    try:
+        return value.to(u.dtype).expand_as(u)
+    except RuntimeError:
+        raise ValueError(
+            f"nonlinear returned shape {tuple(value.shape)} for a u of shape {tuple(u.shape)}: "
+            "return the shape of u, (batch, component, *interior nodes)"
+        ) from None

@@ -1,0 +1,104 @@
+"""The local part of N's Jacobian, found by calling N, so that an equation declares nothing.
+
+It only steers the iteration of an implicit step: what it misses costs time, not accuracy.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import Equation, State
+from frfno.numerics.grids import Grid, Interior, Spectrum
+from frfno.numerics.precision import constant
+from frfno.solver.sweeps import spread
+
+Jacobian = Float[Tensor, "batch component component *interior"]
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Makes a grid report the velocity along one axis where it would advect by it."""
+
+    axis: int = -1
+    still: bool = False  # all that is not pointwise gives zero
+    advected: set[int] = field(default_factory=set, compare=False)
+
+    def advection(self, u: Interior, velocity: Interior, axis: int) -> Interior:
+        self.advected.add(axis)
+        return velocity.expand_as(u).clone() if axis == self.axis else torch.zeros_like(u)
+
+    def self_advection(self, u: Interior, axis: int) -> Interior:
+        return self.advection(u, u, axis)
+
+    def transport(self, u: Interior, velocity: Sequence[Interior]) -> Interior:
+        self.advected.update(range(len(velocity)))
+        return self.advection(u, velocity[self.axis], self.axis % len(velocity))
+
+    def derivative(self, u: Interior, axis: int) -> Interior:
+        return torch.zeros_like(u) if self.still else super().derivative(u, axis)  # type: ignore[misc]
+
+    def flux_derivative(self, flux: Interior, axis: int) -> Interior:
+        return torch.zeros_like(flux) if self.still else super().flux_derivative(flux, axis)  # type: ignore[misc]
+
+    def inverse(self, spectrum: Spectrum) -> Interior:
+        u = super().inverse(spectrum)  # type: ignore[misc]
+        return u.zero_() if self.still else u
+
+
+@constant
+def _probe_class(kind: type[Grid]) -> type:
+    return type("Probe", (_Probe, kind), {"__eq__": kind.__eq__, "__hash__": kind.__hash__})
+
+
+def _probe(grid: Grid, axis: int = -1, *, still: bool = False) -> Grid:
+    probe: Any = object.__new__(_probe_class(type(grid)))
+    vars(probe).update({f.name: getattr(grid, f.name) for f in fields(grid)})
+    vars(probe).update(axis=axis, still=still, advected=set())
+    return probe
+
+
+class Linearisation:
+    """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ)."""
+
+    _PATIENCE = 8  # calls between two looks for a reaction, while none has been seen
+
+    def __init__(self, equation: Equation, grid: Grid, u: State) -> None:
+        self.equation, self.still, self.calm = equation, _probe(grid, still=True), _probe(grid)
+        equation.nonlinear(u, self.still)
+        self.probes = {axis: _probe(grid, axis) for axis in sorted(vars(self.still)["advected"])}
+        self.coupling = None
+        if equation.coupling is not None:
+            self.coupling = u.new_tensor(equation.coupling)[(None, ..., *[None] * grid.ndim)]
+        self.reacts, self.calls = False, 0
+
+    def reaction(self, u: State, size: np.ndarray) -> Jacobian | None:
+        """`size` is the norm of a typical field, for each sample and component."""
+        looking = self.reacts or self.calls % self._PATIENCE == 0
+        self.calls += 1
+        if looking and not self.equation.is_linear:
+            share = (torch.finfo(u.dtype).eps / u[0, 0].numel()) ** 0.5
+            nudge, columns = spread(share * np.where(size > 0, size, 1), u), []
+            base = self.equation.nonlinear(u, self.still)
+            for c in range(u.shape[1]):
+                nudged = u.clone()
+                nudged[:, c] += nudge[:, c]
+                change = self.equation.nonlinear(nudged, self.still) - base
+                columns.append(change.div_(nudge[:, c : c + 1]))
+            jacobian = torch.stack(columns, 2).nan_to_num_(0, 0, 0)
+            self.reacts = self.reacts or bool(jacobian.any())
+            if self.reacts:
+                return jacobian if self.coupling is None else jacobian.sub_(self.coupling)
+        return None if self.coupling is None else -self.coupling
+
+    def velocities(self, u: State) -> dict[int, State]:
+        if not self.probes:
+            return {}
+        rest = self.equation.nonlinear(u, self.calm)
+        return {
+            axis: rest - self.equation.nonlinear(u, probe) for axis, probe in self.probes.items()
+        }

@@ -1,0 +1,70 @@
+"""What a solve says about itself: its errors, and why it failed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.arguments import Array
+from frfno.numerics.grids import Grid
+
+
+class AccuracyWarning(UserWarning):
+    """A solve whose answer may be further off than was asked for."""
+
+
+class UnstableError(ValueError, RuntimeError):
+    """A solve that blew up, or would. `sample` is the index in the batch."""
+
+    def __init__(self, reason: str, sample: int) -> None:
+        super().__init__(reason, sample)
+        self.reason, self.sample = reason, sample
+
+    def __str__(self) -> str:
+        return f"sample {self.sample} {self.reason}"
+
+
+@dataclass(frozen=True)
+class SolveInfo:
+    """How a solve went. Each entry is a NumPy array with one value for each sample.
+
+    Attributes:
+        error: The estimated relative L2 error of the time integration, at the worst snapshot.
+        steps: The time steps behind the answer; 0 where none were needed.
+        unresolved: The share of the solution's norm in the top third of the grid's wavenumbers,
+            at the worst snapshot. The error in space is usually below it. Above 0.01, refine the
+            grid and compare.
+    """
+
+    error: Array
+    steps: Array
+    unresolved: Array
+
+
+def missed(error: np.ndarray, steps: np.ndarray, tol: float, max_steps: int) -> str | None:
+    """What to say of the samples that did not meet `tol`, if any."""
+    if not (count := int((error > tol).sum())):
+        return None
+    worst = int(error.argmax())
+    reached = f"{error[worst]:.2g}" if error[worst] < 1 else "1 or more"
+    return (
+        f"tol={tol:g} was not met within max_steps={max_steps} for {count} of {len(error)} "
+        f"sample(s): the error is about {reached} in sample {worst}, after {steps[worst]} steps. "
+        "Raise max_steps or tol, shorten the horizon, or give breakpoints where the forcing jumps"
+    )
+
+
+def unresolved(
+    grid: Grid, u: Float[Tensor, "time batch component *interior"]
+) -> Float[Tensor, "batch"]:
+    """See `SolveInfo.unresolved`."""
+    k = grid.wavenumbers(u)
+    top = (k > 2 / 3 * k.amax(grid.dims, keepdim=True)).any(0).flatten()
+    shares = []
+    for field in u:
+        size = field.abs().amax(grid.dims, keepdim=True).clamp_min(torch.finfo(u.dtype).tiny)
+        spectrum = grid.transform(field / size).flatten(0, -3)
+        shares.append((spectrum[top].norm(dim=0) / spectrum.norm(dim=0).clamp_min(1e-3)).amax(1))
+    return torch.stack(shares).amax(0)

@@ -1,0 +1,67 @@
+"""Checking what a solve is asked for: its times, its tolerance and its counts."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from numbers import Integral, Real
+
+import torch
+
+from frfno.equations.arguments import as_tensor
+
+TOL, MAX_STEPS = 1e-3, 10_000
+_TIGHTEST = {torch.float32: 2e-7, torch.float64: 1e-10}
+
+Snapshots = int | Sequence[float] | None
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least
+    ):
+        raise ValueError(
+            f"{name}={value!r} is not allowed: give a whole number of at least {least}"
+        )
+
+
+def checked_tolerance(tol: object, dtype: torch.dtype) -> float:
+    tol = tol.item() if hasattr(tol, "item") and getattr(tol, "ndim", 1) == 0 else tol
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < 1:
+        raise ValueError(f"tol={tol!r} is not allowed: give a number between 0 and 1, such as 1e-3")
+    if float(tol) < _TIGHTEST[dtype]:
+        reason = "is below the rounding of a float32 result: pass u0 as float64, or"
+        reason = reason if dtype == torch.float32 else "is beyond the solver's reach in float64:"
+        raise ValueError(f"tol={tol!r} {reason} give at least {_TIGHTEST[dtype]:g}")
+    return float(tol)
+
+
+def checked_times(name: str, given: object, horizon: float) -> list[float]:
+    """Times in [0, horizon]. One that passes the horizon only by rounding is the horizon."""
+    values = as_tensor(name, given).flatten().tolist()
+    if not all(0 <= t <= horizon * (1 + 1e-6) for t in values):
+        raise ValueError(f"{name}={given!r} is not allowed: give times in [0, {horizon}]")
+    return [min(t, horizon) for t in values]
+
+
+def snapshot_times(snapshots: Snapshots, horizon: float) -> list[float]:
+    if snapshots is None:
+        return [horizon]
+    if isinstance(snapshots, Integral):
+        require_count("snapshots", snapshots)
+        return [horizon * ((i + 1) / int(snapshots)) for i in range(int(snapshots))]
+    if not (times := checked_times("snapshots", snapshots, horizon)):
+        raise ValueError(f"snapshots={snapshots!r} is not allowed: give times in [0, {horizon}]")
+    return times
+
+
+def on_steps(times: Sequence[float], horizon: float, steps: int | None) -> list[Fraction]:
+    """The times as fractions of the horizon, for uniform steps."""
+    wanted = [t / horizon for t in times]
+    for count in [steps] if steps else range(1, max(1000, len(wanted)) + 1):
+        nearest = [round(t * count) for t in wanted]
+        if all(abs(t - n / count) <= 1e-6 * (n > 0) for t, n in zip(wanted, nearest, strict=True)):
+            return [Fraction(n, count) for n in nearest]
+    parts = f"steps={steps}" if steps else "one whole number up to 1000"
+    raise ValueError(
+        f"snapshots={list(times)!r} do not fall on time steps: each time must be a multiple of "
+        f"the horizon {horizon} divided by {parts}. Without steps and scheme, any times will do"
+    )

@@ -1,0 +1,140 @@
+"""An approximate inverse for the implicit step, for any contrast of ν.
+
+Divided by ν, the step's Jacobian is L + Λ. Λ = D (-Δ)^s is diagonal in the spectrum, and L is
+local: the weight of the time derivative, the reaction, and upwind advection. Peaceman and
+Rachford's splitting inverts each on its own side,
+
+    (L + Λ)⁻¹ ≈ (p + q) (p + Λ)⁻¹ (q + L)⁻¹,
+
+which leaves the error times (p - L)/(q + L) · (q - Λ)/(p + Λ). That is below one whatever the
+contrast, and zero if either L or Λ is a multiple of the identity.
+"""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import State
+from frfno.equations.problem import Problem
+from frfno.numerics import tridiagonal
+from frfno.solver import fused
+from frfno.solver.linearisation import Jacobian
+from frfno.solver.sweeps import spread
+
+# A reaction may cancel this share of the time derivative's weight, so that L stays positive.
+_MOST_GROWTH = 0.8
+
+
+class Diffusion:
+    """Λ and its resolvent, for the samples of a problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.grid, equation = problem.grid, problem.equation
+        self.rate = self.grid.symbol_power(problem.s)
+        self.matrix = (
+            None if equation.diffusion is None else self.rate.new_tensor(equation.diffusion)
+        )
+        strength = np.ones(equation.components)
+        if equation.diffusion is not None:
+            strength = np.abs(np.linalg.eigvals(equation.diffusion)).max() * strength
+            if not (np.array(equation.diffusion) * (1 - np.eye(len(strength)))).any():
+                strength = np.abs(np.diagonal(equation.diffusion))
+        rates = self.rate.flatten(0, -3)
+        self.lowest, self.highest = (
+            end.double().cpu().numpy() * strength for end in (rates.amin(0), rates.amax(0))
+        )
+
+    def __call__(self, u: State) -> State:
+        spectrum = self.grid.transform(u).mul_(self.rate)
+        return self.grid.inverse(spectrum if self.matrix is None else spectrum @ self.matrix.T)
+
+    def shift(self, p: Float[Tensor, "batch component"]) -> None:
+        """Prepare `smooth` for this p."""
+        if self.matrix is None:
+            self.multiplier = p / (p + self.rate)
+        else:
+            eye = torch.eye(len(self.matrix), dtype=p.dtype, device=p.device)
+            operator = eye + (self.rate / p)[..., None] * self.matrix
+            self.multiplier = torch.linalg.inv_ex(operator).inverse
+
+    def smooth(self, y: State) -> State:
+        """(p + Λ)⁻¹ p y. Λ of the result is then p (y - result), with no further transform."""
+        spectrum = self.grid.transform(y)
+        if self.matrix is None:
+            return self.grid.inverse(spectrum.mul_(self.multiplier))
+        return self.grid.inverse((self.multiplier * spectrum[..., None, :]).sum(-1))
+
+
+def shifts(
+    low: np.ndarray, high: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best p and q for L in [low, high] and Λ in [lowest, highest], after Zolotarev."""
+    a, b, c, d = np.sqrt([low + lowest, low + highest, high + lowest, high + highest])
+    p = (low * c * d + high * a * b) / (a * b + c * d)
+    return p, (lowest * b * d + highest * a * c) / (a * c + b * d)
+
+
+def rates(reaction: Jacobian) -> tuple[Tensor, Tensor]:
+    """At each node, the largest real part of the reaction's eigenvalues; and the largest decay.
+
+    Rotation counts as decay in the second.
+    """
+    if reaction.shape[1] == 1:
+        return reaction[:, 0], -reaction[:, 0]
+    if reaction.shape[1] > 2:
+        values = torch.linalg.eigvals(reaction.movedim((1, 2), (-2, -1))).movedim(-1, 1)
+        return values.real.amax(1, True), (values.imag.abs() - values.real).amax(1, True)
+    a, b, c, d = reaction.flatten(1, 2).double().split(1, 1)
+    mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    return (mean + square.clamp_min(0).sqrt()).to(reaction), (square.abs().sqrt() - mean).to(
+        reaction
+    )
+
+
+class Local:
+    """(q + L)⁻¹, as `inverse` and then `lines`, for the p and q that suit it. Shifts `diffusion`.
+
+    Args:
+        weights: Those of the time derivative.
+    """
+
+    def __init__(
+        self,
+        diffusion: Diffusion,
+        nu: Tensor,
+        weights: np.ndarray,
+        reaction: Jacobian | None,
+        velocities: dict[int, State],
+    ) -> None:
+        grid = diffusion.grid
+        diagonal = top = weight = spread(weights, nu)
+        self.growth = np.zeros(len(nu))
+        if reaction is not None:
+            growth, decay = rates(reaction)
+            self.growth += growth.flatten(1).amax(1).cpu().numpy()
+            diagonal = torch.maximum(weight - growth, (1 - _MOST_GROWTH) * weight)
+            weight = diagonal + growth
+            top = torch.maximum(weight + decay, diagonal)
+        for axis, velocity in velocities.items():
+            top = torch.add(top, velocity.abs(), alpha=2 / grid.spacing[axis])
+        low = (diagonal / nu).flatten(2).amin(2).double().cpu().numpy()
+        high = (top / nu).flatten(2).amax(2).double().cpu().numpy()
+        p, q = shifts(low, high, diffusion.lowest, diffusion.highest)
+        self.p, (p, q, gain) = p, torch.from_numpy(np.array([p, q, 1 + q / p])).to(nu)
+        diffusion.shift(p)
+        spatial = (..., *[None] * grid.ndim)
+        diagonal = torch.addcmul(diagonal, q[spatial], nu)
+        if reaction is not None and reaction.shape[1] > 1:
+            matrices = torch.diag_embed(torch.addcmul(weight, q[spatial], nu).movedim(1, -1))
+            inverse = torch.linalg.inv_ex(matrices - reaction.movedim((1, 2), (-2, -1))).inverse
+            self.inverse = (
+                inverse.movedim((-2, -1), (1, 2)) * gain[spatial].unsqueeze(2)
+            ).contiguous()
+        else:
+            self.inverse = (gain[spatial] / diagonal).unsqueeze(2)
+        line = fused.Upwind if grid.fused else tridiagonal.Upwind
+        self.lines = [
+            line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.walls)
+            for axis, velocity in velocities.items()
+        ]

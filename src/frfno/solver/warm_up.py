@@ -1,0 +1,19 @@
+"""Compile the solver's loops now, not in a first solve: python -m frfno.solver.warm_up"""
+
+import numpy as np
+
+from frfno.solver.api import solve
+
+
+def warm_up() -> None:
+    u0 = np.pad(np.ones((7, 7)), 1)
+    for dtype in (np.float32, np.float64):
+        for nu in (1.0, 1 + u0):
+            for name in ("burgers", "diffusion", "navier_stokes_2d"):
+                solve(name, u0.astype(dtype), nu, 1.0, 1.0)
+        solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, forcing=lambda t: u0 * np.sin(3e3 * t))
+        solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, scheme="paper", steps=40)
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -1,0 +1,270 @@
+"""Seeded problems whose solutions are known without the solver.
+
+Each truth is of the equation on its grid, so a solver's distance from it is its error in time.
+Cole-Hopf's is of the PDE itself, on a grid that resolves it far below the tolerance.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from pymittagleffler import mittag_leffler
+from scipy.integrate import solve_ivp
+
+from frfno import equations
+from frfno.equations import Equation
+from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
+
+
+@dataclass(frozen=True)
+class Case:
+    """The arguments of `solve`, and the true field at each snapshot as (time, component, …)."""
+
+    equation: Equation
+    u0: np.ndarray
+    nu: np.ndarray | float
+    alpha: float
+    s: float
+    snapshots: list[float]
+    truth: np.ndarray
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def error(self, u: np.ndarray) -> float:
+        """The largest over snapshots and components, with the floor that `tol` is promised for."""
+        fields = np.concatenate([self.u0.reshape(self.truth[:1].shape), self.truth])
+        sizes = np.linalg.norm(fields.reshape(*fields.shape[:2], -1), axis=2)
+        apart = (u.reshape(self.truth.shape) - self.truth).reshape(*sizes[1:].shape, -1)
+        return float(
+            (np.linalg.norm(apart, axis=2) / np.maximum(sizes[1:], 1e-6 * sizes.max(0))).max()
+        )
+
+
+def own_equation(
+    nonlinear: Callable[[torch.Tensor, Grid], torch.Tensor] | None = None,
+    ndim: int = 1,
+    components: int = 1,
+    *,
+    periodic: bool = False,
+    **parameters: Any,
+) -> Equation:
+    """An equation made as a user would make it, by subclassing."""
+    members: dict[str, Any] = {"ndim": ndim, "components": components, "coefficients": components}
+    members["domain"] = PeriodicGrid if periodic else DirichletGrid
+    if nonlinear is not None:
+        members["nonlinear"] = lambda self, u, grid: nonlinear(u, grid)
+    return type("Own", (Equation,), members)(**parameters)
+
+
+def dense_laplacian(shape: tuple[int, ...], s: float) -> np.ndarray:
+    """(-Δ)^s on the interior nodes of the unit box with zero walls."""
+    modes: np.ndarray = np.ones((1, 1))
+    squares = np.zeros(1)
+    for nodes in shape:
+        k = np.arange(1, nodes - 1)
+        modes = np.kron(
+            modes, np.sin(np.pi * k[:, None] * k / (nodes - 1)) / math.sqrt((nodes - 1) / 2)
+        )
+        squares = (squares[:, None] + (np.pi * k) ** 2).ravel()
+    return modes @ (squares[:, None] ** s * modes)
+
+
+def _log_uniform(random: Generator, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
+
+
+def _orders(random: Generator) -> tuple[float, float]:
+    """Both ranges, with some mass at 1."""
+    return min(random.uniform(0.1, 1.15), 1.0), min(random.uniform(0.2, 1.15), 1.0)
+
+
+def _smooth(random: Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """A random sine series on the interior nodes, with largest value 1."""
+    u = random.standard_normal((4,) * len(shape))
+    for nodes in shape:
+        k = np.arange(1, 5)[:, None]
+        u = np.tensordot(u, np.sin(np.pi * k * np.arange(1, nodes - 1) / (nodes - 1)) / k, (0, 0))
+    return u / np.abs(u).max()
+
+
+def _medium(random: Generator, shape: tuple[int, ...], most: float) -> np.ndarray:
+    """ν on the interior nodes: smooth, in two phases, or different in every cell."""
+    g = _smooth(random, shape)
+    g = (g, np.sign(g - np.median(g)), random.random(g.shape))[random.integers(3)]
+    return _log_uniform(random, 1.5, most) ** ((g - g.min()) / np.ptp(g) - 0.5)
+
+
+def _times(random: Generator, horizon: float) -> list[float]:
+    return [*sorted(horizon * 10 ** random.uniform(-5, 0, random.integers(4))), horizon]
+
+
+def _walled(u: np.ndarray, ndim: int, mode: Any = "constant") -> np.ndarray:
+    return np.pad(u, [(0, 0)] * (u.ndim - ndim) + [(1, 1)] * ndim, mode)
+
+
+def _shape(random: Generator) -> tuple[int, ...]:
+    if random.random() < 0.5:
+        return (int(random.integers(17, 130)),)
+    return tuple(random.integers(9, 26, 2).tolist())
+
+
+def layered_medium(random: Generator) -> Case:
+    """Linear diffusion at any contrast, at times with a pulse of forcing, by eigenvectors."""
+    shape, (alpha, s) = _shape(random), _orders(random)
+    horizon, amplitude = _log_uniform(random, 1e-4, 1e3), _log_uniform(random, 1e-6, 1e6)
+    nu = _medium(random, shape, 1e6) * _log_uniform(random, 1e-3, 10) / horizon**alpha
+    u0 = _smooth(random, shape)
+    u0 = amplitude * (u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)))
+    root = np.sqrt(nu).ravel()
+    rates, vectors = np.linalg.eigh(root[:, None] * dense_laplacian(shape, s) * root)
+    f = _smooth(random, shape) * amplitude / horizon**alpha * 30 * (random.random() < 0.3)
+    on = horizon * random.uniform(0, 0.9)
+    off, times = on + horizon * random.uniform(0.01, 0.1), _times(random, horizon)
+
+    def relaxed(t: float, beta: float) -> np.ndarray:
+        if t <= 0:
+            return 0 * rates
+        return mittag_leffler(-(rates + 0j) * t**alpha, alpha, beta).real * t ** (beta - 1)
+
+    start, source = (vectors.T @ (g.ravel() / root) for g in (u0, f))
+    modes = [
+        start * relaxed(t, 1) + source * (relaxed(t - on, 1 + alpha) - relaxed(t - off, 1 + alpha))
+        for t in times
+    ]
+    ndim, truth = len(shape), (np.stack(modes) @ vectors.T * root).reshape(-1, 1, *u0.shape)
+    options = {"forcing": lambda t: _walled(f, ndim) * (on <= t < off)} if f.any() else {}
+    fields = _walled(u0, ndim), _walled(nu, ndim, "edge")
+    return Case(
+        own_equation(ndim=ndim, horizon=horizon),
+        *fields,
+        alpha,
+        s,
+        times,
+        _walled(truth, ndim),
+        options,
+    )
+
+
+def coupled_system(random: Generator) -> Case:
+    """Two linear species that exchange or rotate, up to stiffly, by eigenvectors."""
+    shape, (alpha, s) = (int(random.integers(9, 34)),), _orders(random)
+    horizon = _log_uniform(random, 1e-4, 1e3)
+    nu = np.stack([_medium(random, shape, 100) for _ in range(2)]) * _log_uniform(random, 1e-3, 0.1)
+    turn, exchange = _log_uniform(random, 1, 20), _log_uniform(random, 1, 1e5)
+    coupling = [[0, -turn], [turn, 0]], [[exchange, -exchange / 3], [-exchange, exchange / 3]]
+    chosen = np.array(coupling[random.integers(2)]) / horizon**alpha
+    nu, u0 = nu / horizon**alpha, np.stack([_smooth(random, shape) for _ in range(2)])
+    matrix = nu.reshape(-1, 1) * np.kron(np.eye(2), dense_laplacian(shape, s))
+    rates, vectors = np.linalg.eig(matrix + np.kron(chosen, np.eye(shape[0] - 2)))
+    start, times = np.linalg.solve(vectors, u0.ravel()), _times(random, horizon)
+    modes = np.stack([start * mittag_leffler(-(rates + 0j) * t**alpha, alpha, 1.0) for t in times])
+    truth = _walled((modes @ vectors.T).real.reshape(-1, *u0.shape), 1)
+    system = own_equation(components=2, horizon=horizon, coupling=chosen)
+    return Case(system, _walled(u0, 1), _walled(nu, 1, "edge"), alpha, s, times, truth)
+
+
+def manufactured(random: Generator) -> Case:
+    """A built-in equation, forced so that u = a + b t^α + c t² for random fields a, b and c.
+
+    Growth is kept mild, as no solver stays on a solution that amplifies its rounding errors.
+    """
+    name = random.choice(["burgers", "fisher_kpp", "allen_cahn", "burgers_vector", "coupled"])
+    shape, (alpha, s) = tuple(random.integers(9, 22, 2).tolist()), _orders(random)
+    horizon = _log_uniform(random, 1e-4, 1e3)
+    equation, pace = equations.equation(str(name), horizon=horizon), horizon**-alpha
+    size = min(0.04 * pace, 1.0) if equation.components > 1 else 0.15
+    if name == "burgers":
+        equation = equations.equation(equation, beta=_log_uniform(random, 0.1, 3) * pace)
+    elif equation.components == 1:  # a negative ρ makes small fields decay, here up to stiffly
+        rho = random.choice([_log_uniform(random, 0.1, 1), -_log_uniform(random, 1, 1e4)])
+        equation = equations.equation(equation, rho=rho * pace)
+    a, b, c = size * np.array(
+        [[_smooth(random, shape) for _ in range(equation.components)] for _ in "abc"]
+    )
+    nu = _medium(random, shape, 1e4) * _log_uniform(random, 1e-2, 1) * pace
+    laplacian, grid = dense_laplacian(shape, s), equation.grid(shape)
+    coupling = np.array(equation.coupling or np.zeros((len(a), len(a))))
+
+    def solution(t: float) -> np.ndarray:
+        return a + b * (t / horizon) ** alpha + c * (t / horizon) ** 2
+
+    def forcing(t: float) -> np.ndarray:
+        u = solution(t)
+        caputo = b * math.gamma(1 + alpha) + c * 2 * (t / horizon) ** (2 - alpha) / math.gamma(
+            3 - alpha
+        )
+        linear = nu * (u.reshape(len(u), -1) @ laplacian).reshape(u.shape) + np.tensordot(
+            coupling, u, 1
+        )
+        nonlinear = equation.nonlinear(torch.from_numpy(u[None]), grid)[0].numpy()
+        return _walled(caputo * pace + linear - nonlinear, 2)
+
+    times = _times(random, horizon)
+    truth = _walled(np.stack([solution(t) for t in times]), 2)
+    return Case(
+        equation,
+        _walled(a, 2),
+        _walled(nu, 2, "edge"),
+        alpha,
+        s,
+        times,
+        truth,
+        {"forcing": forcing},
+    )
+
+
+def stiff_reaction(random: Generator) -> Case:
+    """Allen-Cahn, Fisher-KPP or a Brusselator at α = 1, by SciPy's Radau method."""
+    shape, s = (int(random.integers(17, 50)),), _orders(random)[1]
+    horizon = _log_uniform(random, 1e-4, 1e3)
+    kind, u0 = random.integers(3), _smooth(random, shape)[None]
+    rho = _log_uniform(random, 1, (2000, 2000, 20)[kind]) / horizon
+    u0 = (u0 * _log_uniform(random, 1e-4, 1), u0**8, np.concatenate([1 + u0 / 2, 3 + u0]))[kind]
+    nu = _medium(random, shape, 1e3) * _log_uniform(random, 1e-3, 0.3) / horizon
+    laplacian = dense_laplacian(shape, s)
+
+    def reaction(u: Any) -> list[Any]:
+        if kind < 2:
+            return [rho * u[0] * (1 - abs(u[0]) ** (2 - kind))]
+        made = u[0] ** 2 * u[1] - 3 * u[0]
+        return [rho * (1 - u[0] + made), -rho * made]
+
+    def slope(t: float, y: np.ndarray) -> np.ndarray:
+        u = y.reshape(u0.shape)
+        return (np.stack(reaction(u)) - nu * (u @ laplacian)).ravel()
+
+    times = _times(random, horizon)
+    found = solve_ivp(slope, (0, horizon), u0.ravel(), "Radau", times, rtol=1e-10, atol=1e-14)
+    if not found.success:
+        raise RuntimeError(f"SciPy did not solve the reference: {found.message}")
+    own = own_equation(
+        lambda u, _: torch.stack(reaction(u.unbind(1)), 1), 1, len(u0), horizon=horizon
+    )
+    truth = _walled(found.y.T.reshape(-1, *u0.shape), 1)
+    return Case(own, _walled(u0, 1), _walled(nu, 1, "edge")[None, None], 1.0, s, times, truth)
+
+
+def cole_hopf(random: Generator) -> Case:
+    """Viscous Burgers on a ring: u = -2ν ∂ₓ log φ, where φ obeys the heat equation."""
+    horizon, x = _log_uniform(random, 1e-4, 1e3), np.arange(512) / 512
+    nu, k = _log_uniform(random, 3e-3, 0.1) / horizon, 2 * np.pi * np.arange(257)
+    start = np.fft.rfft(np.exp(random.uniform(0.5, 3) * np.cos(2 * np.pi * x + random.random())))
+    times = _times(random, horizon)
+    heat = start * np.exp(-nu * k**2 * np.array([0, *times])[:, None])
+    u = -2 * nu * np.fft.irfft(1j * k * heat) / np.fft.irfft(heat)
+    burgers = own_equation(
+        lambda u, grid: -grid.self_advection(u, 0), periodic=True, horizon=horizon
+    )
+    return Case(burgers, u[0], nu, 1.0, 1.0, times, u[1:, None])
+
+
+FAMILIES = (layered_medium, coupled_system, manufactured, layered_medium, stiff_reaction, cole_hopf)
+
+
+def drawn(seed: int) -> tuple[str, Case, float]:
+    """The name of a seed's family, its problem, and a tolerance."""
+    random, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+    return family.__name__.replace("_", " "), family(random), _log_uniform(random, 1e-6, 1e-2)
