@@ -22,13 +22,14 @@ from neuralop.models import FNO
 import frfno
 from frfno.cli import compose
 from frfno.data.plan import plan
-from frfno.data.storage import write_bytes, write_json
 from frfno.evaluation.record import hardware, stamp
 from frfno.evaluation.tables import Table
+from frfno.files.storage import write_bytes, write_json
 from frfno.numerics import transforms as lines
-from frfno.studies import cost, work_precision
-from frfno.studies.bench import markdown
-from frfno.studies.timing import interleaved
+from frfno.studies import cost
+from frfno.studies.harness import work_precision
+from frfno.studies.harness.bench import markdown
+from frfno.studies.harness.timing import interleaved
 from frfno.training.batches import Batches
 from frfno.training.devices import keep_freed_memory
 from frfno.training.fit import new_surrogate

@@ -1,20 +1,25 @@
 # Later groups override earlier ones, and the command line overrides all. Every key is
-# described in docs/configuration.md. The values here are those of the paper's supplement S3.5.
+# described in docs/keys.md. The values here are those of the paper's supplement S3.5.
 defaults:
   - _self_
   - trainer: default
   - logger: csv
+  - callbacks: null
   - labels: paper
   - equation: burgers
   - model: frfno
   - resolution: published
   - ablation: none
   - experiment: null
+  - search: null
   - override hydra/job_logging: none
 
 seed: 0
 plugin: null
 checkpoint: null
+tags: []
+notes: null
+callbacks: {}
 
 paths:
   data: data

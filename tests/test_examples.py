@@ -6,11 +6,12 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, metrics, relative
+from helpers import ROOT, metrics, relative, smooth
 
 import frfno
 from frfno.cli.main import main
 from frfno.equations import EQUATIONS
+from frfno.surrogate.models import MODELS
 
 
 def run_example(monkeypatch, capsys, name, *arguments):
@@ -71,3 +72,29 @@ def test_the_wheel_runs_from_another_folder():
         text=True,
     )
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_an_own_trainer(monkeypatch, capsys, cache):
+    output = run_example(
+        monkeypatch, capsys, "own_trainer.py", f"paths.data={cache}", "model.width=8"
+    )
+    assert "test/rel_l2_percent/65" in output and re.search(r"frfno after \d+0 steps", output)
+
+
+@pytest.mark.filterwarnings("ignore::frfno.ExtrapolationWarning")
+def test_an_own_model_trains_is_compared_saves_and_reloads(tmp_path, cache, refused, capsys):
+    plugin = f"plugin={ROOT}/examples/own_model/convnet.py"
+    common = "experiment=smoke", f"paths.data={cache}", plugin, "model.width=8"
+    main(["train", "-m", "model=convnet,fno", *common, "hydra.sweep.dir=sweep"])
+    main(["report", "runs=sweep"])
+    assert "model=convnet" in capsys.readouterr().out
+    model, query = frfno.load("sweep/0"), (*smooth(20), 0.8, 0.6)
+    assert model.options == {"width": 8, "dropout": 0.0}
+    model.save("own.safetensors")
+    assert (frfno.load("own.safetensors").predict(*query) == model.predict(*query)).all()
+    assert "Did you mean width" in refused("train", "model=convnet", *common, "model.widht=3")
+    del MODELS["convnet"]
+    with pytest.raises(ValueError, match="import its module first"):
+        frfno.load("own.safetensors")
+    with pytest.raises(ValueError, match="not allowed"):
+        frfno.register_model("fno")(type(model))

@@ -1,5 +1,6 @@
 name: wandb
-project: frfno
+chosen: {wandb: true}
+project: null  # W&B's own setting, or else frfno
 entity: null
 group: null  # in a sweep, the sweep's folder name
 log_checkpoint: false

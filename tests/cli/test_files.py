@@ -11,9 +11,9 @@ from helpers import relative, smooth
 
 import frfno
 from frfno.cli.main import main
-from frfno.data import queries, writers
-from frfno.data.containers import open_container
-from frfno.data.text_grids import read_text
+from frfno.files import queries, writers
+from frfno.files.containers import open_container
+from frfno.files.text_grids import read_text
 
 U0, NU = smooth((17, 21))
 BATCH = np.stack([smooth((17, 21), seed)[0] for seed in range(5)])
@@ -224,7 +224,7 @@ def test_bad_input_gets_a_message_and_loses_nothing(
 
 
 def test_solve_takes_a_tolerance_and_snapshots_and_prints_its_estimate(monkeypatch, capsys):
-    monkeypatch.setattr("frfno.data.queries._CHUNK_VALUES", 1)
+    monkeypatch.setattr("frfno.files.queries._CHUNK_VALUES", 1)
     np.save("u0.npy", BATCH)
     times, common = [1e-5, 0.004], ("solve", "u0=u0.npy", "nu=1", "alpha=0.8", "s=0.6")
     main([*common, "tol=1e-5", "snapshots=[1e-5,0.004]", "out=u.npz", "plot=true"])

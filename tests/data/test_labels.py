@@ -10,7 +10,7 @@ from frfno.cli import compose
 from frfno.data import cache as cache_module
 from frfno.data.labels import Recipe
 from frfno.data.plan import plan
-from frfno.data.storage import read_tensors, write_tensors
+from frfno.files.storage import read_tensors, write_tensors
 
 
 def planned(*settings):

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import frfno
 from frfno.solver import tolerance
 from frfno.solver.history import History
-from frfno.studies.known_solutions import dense_laplacian, own_equation
+from frfno.studies.harness.known_solutions import dense_laplacian, own_equation
 from frfno.studies.tolerance import trial
 
 pytestmark = pytest.mark.filterwarnings("error::frfno.AccuracyWarning", "error::RuntimeWarning")

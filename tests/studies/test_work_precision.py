@@ -1,7 +1,7 @@
 import pytest
 
-from frfno.studies.timing import Timing
-from frfno.studies.work_precision import Point, seconds_at
+from frfno.studies.harness.timing import Timing
+from frfno.studies.harness.work_precision import Point, seconds_at
 
 
 def test_the_time_at_an_error_follows_the_cheapest_settings():

@@ -10,10 +10,10 @@ import torch
 from helpers import EQUATIONS, ROOT, arguments, published, relative, smooth
 
 import frfno
-from frfno.data.storage import read_tensors, write_tensors
 from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.record import read_metrics
 from frfno.evaluation.run_folder import read_config
+from frfno.files.storage import read_tensors, write_tensors
 from frfno.studies.breadth import PUBLISHED
 from frfno.surrogate.loading import locate
 
@@ -139,14 +139,13 @@ def test_what_a_model_cannot_answer_is_refused():
 def test_predicting_loads_no_training_stack():
     script = (
         "import sys, numpy, frfno; u = numpy.pad(numpy.ones((7, 7)), 1);"
-        "frfno.solve('burgers', u, 1, .8, .6); frfno.load('burgers').predict(u, 1, .8, .6);"
-        "heavy = {'lightning', 'hydra', 'omegaconf', 'wandb', 'matplotlib', 'scipy'};"
-        "print(heavy & set(sys.modules))"
+        "stack = {'lightning', 'hydra', 'omegaconf', 'wandb', 'matplotlib'};"
+        "frfno.load('burgers').predict(u, 1, .8, .6);"
+        "print((stack | {'scipy', 'numba', 'xarray'}) & set(sys.modules));"
+        "frfno.solve('burgers', u, 1, .8, .6); print(stack & set(sys.modules))"  # numba loads SciPy
     )
-    assert (
-        subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True)
-        == "set()\n"
-    )
+    output = subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True)
+    assert output == "set()\nset()\n"
 
 
 @pytest.mark.parametrize("source", ["run", "run/checkpoints/last.ckpt", "weights.safetensors"])

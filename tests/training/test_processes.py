@@ -11,10 +11,11 @@ import time
 
 import pytest
 import torch
+import yaml
 from helpers import metrics, relative, weights
 
 from frfno.cli.main import main
-from frfno.data.storage import read_tensors
+from frfno.files.storage import read_tensors
 from frfno.surrogate.loading import read_checkpoint
 
 TINY = "experiment=smoke", "model.width=4", "model.modes=3", "evaluation.grids=1"
@@ -46,6 +47,40 @@ def test_a_ddp_sweep_follows_single_processes(start, finish, train, tmp_path):
         logs = [list(csv.DictReader(next(r.rglob("metrics.csv")).open())) for r in (job, alone)]
         for key in ("train/loss", "validation/rel_l2_percent"):
             assert relative(*([float(row[key]) for row in log if row[key]] for log in logs)) < 1e-4
+
+
+def test_the_accurate_recipe_runs_on_three_ranks(start, finish, train, cache, tmp_path):
+    settings = (
+        "experiment=[accurate,smoke]",
+        "model.depth=1",
+        "evaluation.grids=1",
+        "optimizer.name=adam",
+    )
+    settings += "trainer.accumulate_grad_batches=2", "callbacks=[best_checkpoint,lr_monitor]"
+    ranks = "trainer=ddp_cpu", "trainer.devices=3", "resolution.mix=[[17,4],[33,2]]"
+    assert "grow" in finish(start(*settings, *ranks, f"paths.data={cache}", "hydra.run.dir=three"))
+    assert metrics(tmp_path / "three")["budget"]["batches"] == [["17", 4], ["33", 3]]
+    alone = train(*settings, "resolution.mix=[[17,4],[33,3]]")
+    assert relative(weights("three/checkpoints/best.ckpt"), weights(alone)) < 1e-3
+
+
+def test_a_search_minimises_the_validation_error_and_survives_divergence(cache, tmp_path):
+    space = (
+        "optimizer.lr=choice(1e6,1e-5,3e-2)",
+        "hydra/sweeper/sampler=grid",
+        "hydra.sweeper.n_trials=3",
+    )
+    common = "train", *TINY, f"paths.data={cache}"
+    main([*common, "-m", "hydra/sweeper=optuna", *space, "hydra.sweep.dir=sweep"])
+    found = yaml.safe_load((tmp_path / "sweep/optimization_results.yaml").read_text())
+    errors = [
+        metrics(path.parent)["validation_percent"] for path in tmp_path.glob("sweep/*/metrics.json")
+    ]
+    assert len(errors) == 2 and found["best_value"] == min(errors)
+    main([*common, "search=learning_rate", "hydra.sweeper.n_trials=2", "hydra.sweep.dir=preset"])
+    assert (
+        len({metrics(tmp_path / f"preset/{job}")["config"]["optimizer"]["lr"] for job in "01"}) == 2
+    )
 
 
 def test_two_nodes_share_the_labels_and_make_one_folder(start, finish, tmp_path):
@@ -194,6 +229,10 @@ def test_wandb_offline_keeps_one_run_per_job(start, finish, cache, tmp_path):
     assert [of(r, "exit")[0].exit_code for r in (failed, first, resumed)] == [1, 0, 0]
     heads = [of(r, "run")[0] for r in (failed, first, resumed)]
     assert heads[0].run_id != heads[1].run_id == heads[2].run_id
+    assert [head.display_name for head in heads[:2]] == [
+        "optimizer.lr=1000000.0",
+        "optimizer.lr=0.001",
+    ]
     assert {head.run_group for head in heads} == {"sweep"}
     assert {i.key: json.loads(i.value_json) for i in heads[1].config.update}["optimizer"][
         "lr"
@@ -205,3 +244,32 @@ def test_wandb_offline_keeps_one_run_per_job(start, finish, cache, tmp_path):
     error = metrics(tmp_path / "sweep/1")["rel_l2_percent"]["17"]
     assert float(logged["test/rel_l2_percent/17"]) == pytest.approx(error)
     assert "model" in {artifact.type for artifact in of(first, "artifact")}
+
+
+@pytest.mark.draws
+def test_wandbs_own_settings_decide(monkeypatch, train, tmp_path):
+    import wandb
+
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL"):
+        monkeypatch.delenv(name, raising=False)
+    own = {"WANDB_CONFIG_DIR": tmp_path, "NETRC": tmp_path / "netrc", "HOME": tmp_path}
+    for name, value in (own | {"WANDB_RUN_ID": "mine", "WANDB_NAME": "a name"}).items():
+        monkeypatch.setenv(name, str(value))
+    (tmp_path / "settings").write_text(server := "[default]\nbase_url = http://127.0.0.1:9\n")
+    (tmp_path / "netrc").write_text(f"machine 127.0.0.1:9\n login user\n password {'a' * 40}\n")
+    modes, init = [], wandb.init
+
+    def offline(settings, **given):
+        modes.append(settings.mode)
+        return init(settings=wandb.Settings(mode="offline"), **given)
+
+    monkeypatch.setattr(wandb, "init", offline)
+    run = train(*TINY, "logger=[csv,wandb]", "tags=[x,y]", "notes=any words, even ${these}")
+    head = next(r.run for r in wandb_records(next(run.rglob("*.wandb"))) if r.HasField("run"))
+    assert (head.run_id, head.display_name, list(head.tags)) == ("mine", "a name", ["x", "y"])
+    assert head.notes == "any words, even ${these}" and list(run.rglob("metrics.csv"))
+    assert (tmp_path / "settings").read_text() == server
+    (tmp_path / "wandb").mkdir(exist_ok=True)
+    (tmp_path / "wandb/settings").write_text("[default]\nmode = offline\n")  # `wandb offline`
+    train(*TINY, "logger=wandb", name="second")
+    assert modes == ["online", "offline"]

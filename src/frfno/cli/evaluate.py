@@ -15,8 +15,6 @@ Scores a run folder, a checkpoint or shipped weights with the config stored in i
 """
 
 import json
-import secrets
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -26,8 +24,10 @@ from frfno.cli.plugins import load_plugin
 from frfno.data.plan import plan
 from frfno.equations import describe
 from frfno.evaluation import record
-from frfno.evaluation.run_folder import CONFIG, flatten
+from frfno.evaluation.run_folder import CONFIG, new_folder
 from frfno.evaluation.tables import run_table
+from frfno.settings.base import flatten
+from frfno.settings.run import upgraded
 from frfno.surrogate.loading import load
 from frfno.training.config import check
 from frfno.training.devices import claim_device
@@ -40,9 +40,8 @@ def run(arguments: list[str]) -> None:
     out = compose.pop(arguments, "out") or compose.pop(arguments, "hydra.run.dir")
     if source is None:
         raise ValueError("checkpoint is missing: pass checkpoint=RUN_OR_FILE")
-    stamp = f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}_evaluation"
     outputs = compose.pop(arguments, "paths.outputs") or "outputs"
-    folder = Path(out or Path(outputs, stamp)).expanduser()
+    folder = Path(out or new_folder(outputs, "_evaluation")).expanduser()
     run_table(evaluate(source, arguments, folder)).show()
     return print(f"The results are in {folder}")
 
@@ -53,22 +52,20 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     load_plugin(compose.pop(list(arguments), "plugin"))
     surrogate = load(source)
     equation = describe(surrogate.equation)
-    stored = surrogate.config or compose.fresh([f"equation={equation['name']}"])
+    stored = upgraded(surrogate.config or compose.fresh([f"equation={equation['name']}"]))
     own = {"equation": equation, "model": {"name": surrogate.name, **surrogate.options}}
     own["trainer"] = stored["trainer"] | {"accelerator": "auto", "threads": None}  # this machine
     arguments = list(arguments)
     if (experiment := compose.pop(arguments, "experiment")) is not None:
         arguments = _test_settings(experiment) + arguments
-    config = compose.amended(stored | own, arguments)
-    options = dict(config["model"])
-    if (options.pop("name"), config["equation"]) != (surrogate.name, equation):
+    settings = check(compose.amended(stored | own, arguments))
+    if (settings.model.name, settings.equation.build()) != (surrogate.name, surrogate.equation):
         raise ValueError("the model and equation are the checkpoint's: leave their settings out")
-    if config["data"]["snapshots"] > 1 and not surrogate.timed:
+    if settings.data.snapshots > 1 and not surrogate.timed:
         raise ValueError("this model answers only at its horizon: leave data.snapshots out")
-    check(config)
-    device = claim_device(config)
-    surrogate = surrogate.with_options(options).to(device)
-    return record.evaluate(surrogate, plan(config, device), config, folder)
+    device = claim_device(settings.trainer)
+    surrogate = surrogate.with_options(settings.model.parameters).to(device)
+    return record.evaluate(surrogate, plan(settings, device), settings, folder)
 
 
 def _test_settings(experiment: str) -> list[str]:

@@ -13,11 +13,11 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from frfno.cli.options import REQUIRED, Option, flag
-from frfno.data.containers import StoredArray
-from frfno.data.queries import Layout, Queries, open_array
-from frfno.data.writers import Stream, joined_along_second_axis, require_writable, write_arrays
 from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
+from frfno.files.containers import StoredArray
+from frfno.files.queries import Layout, Queries, open_array
+from frfno.files.writers import Stream, joined_along_second_axis, require_writable, write_arrays
 from frfno.solver.report import UnstableError
 
 

@@ -11,7 +11,7 @@ import frfno
 from frfno.cli import files
 from frfno.cli.options import REQUIRED, Option, flag, parse
 from frfno.cli.plugins import load_plugin
-from frfno.data.storage import write_json
+from frfno.files.storage import write_json
 
 OPTIONS = {
     "checkpoint": Option("shipped weights by name, a run folder or a file", REQUIRED),

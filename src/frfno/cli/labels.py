@@ -21,17 +21,16 @@ def run(arguments: list[str]) -> None:
     export = compose.pop(arguments, "export") or compose.pop(arguments, "out")
     if export is not None:
         require_pairs_suffix(Path(export))
-    config = compose.fresh(arguments)
-    check(config)
-    if export is not None and config["data"]["file"] is not None:
+    settings = check(compose.fresh(arguments))
+    if export is not None and settings.data.file is not None:
         raise ValueError("export writes solved labels: leave data.file out")
-    data = LabelDataModule(config, claim_device(config))
+    data = LabelDataModule(settings, claim_device(settings.trainer))
     data.prepare_data()
     train = data.train
     print(
         f"{len(train)} {data.plan.kind} training labels on {grid_key(train.problem.grid)} nodes "
         f"per axis, with mean {train.u.mean():.4f} and deviation {train.u.std():.4f}, are in "
-        f"{config['paths']['data']}. {label_note(label_error(train, data.refined))}"
+        f"{settings.paths.data}. {label_note(label_error(train, data.refined))}"
     )
     if export is not None:
         write_pairs(Path(export).expanduser(), train)

@@ -1,4 +1,4 @@
-"""Importing a user's equation file."""
+"""Importing a user's file of equations or models."""
 
 import importlib.util
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def load_plugin(path: str | None) -> None:
-    """Import a user's equation file. Only a command line or a composed config may name one."""
+    """Import a user's Python file. Only a command line or a composed config may name one."""
     if path is None:
         return
     file = Path(path).expanduser().resolve()

@@ -12,9 +12,9 @@ import frfno
 from frfno.cli import files
 from frfno.cli.options import REQUIRED, Option, count, parse, real
 from frfno.cli.plugins import load_plugin
-from frfno.data.queries import Queries
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
+from frfno.files.queries import Queries
 
 OPTIONS = {
     "checkpoint": Option("shipped weights by name, a run folder or a file", REQUIRED),

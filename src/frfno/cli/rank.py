@@ -1,38 +1,40 @@
-"""One rank of a distributed job, as `frfno.training.launch` starts it."""
+"""One rank of a distributed job: python -m frfno.cli.rank FOLDER_OF_ITS_CONFIG RUN_FOLDER"""
 
-import json
 import os
 import sys
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
 from frfno.cli.errors import describe, friendly_errors
 from frfno.cli.imports import import_quickly
 from frfno.cli.plugins import load_plugin
-from frfno.data.storage import write_bytes
-from frfno.evaluation.run_folder import FAILURE
+from frfno.evaluation.run_folder import FAILURE, read_config
+from frfno.files.storage import write_bytes
 
 
-def _exit_with_launcher() -> None:
-    """Standard input closes when the launcher dies, even by SIGKILL."""
-    while os.read(0, 1024):
-        pass
+def _exit_with(launcher: int) -> None:
+    """A launcher that is killed cannot stop its ranks."""
+    while os.getppid() == launcher:
+        time.sleep(0.5)
     os._exit(1)
 
 
 def main() -> None:
-    job = json.loads(sys.stdin.buffer.readline())
-    threading.Thread(target=_exit_with_launcher, daemon=True).start()
-    folder, fit = Path(job["folder"]), import_quickly("frfno.training.fit").fit
+    threading.Thread(target=_exit_with, args=[os.getppid()], daemon=True).start()
+    config, folder = read_config(Path(sys.argv[1])), Path(sys.argv[2])
+    launch = import_quickly("frfno.training.launch")
     with friendly_errors():
-        load_plugin(job["config"]["plugin"])
+        load_plugin(config["plugin"])  # the launcher wrote this config, from the user's command
         try:
-            fit(job["config"], folder, int(os.environ["WORLD_SIZE"]))
+            launch.fit(config, folder, int(os.environ["WORLD_SIZE"]))
         except (ValueError, OSError) as error:
             with suppress(OSError):  # the launcher reports it, once for all ranks
                 write_bytes(folder / FAILURE, f"{describe(error)}\n".encode())
-                raise SystemExit(1) from None
+                raise SystemExit(
+                    launch.DIVERGED if isinstance(error, launch.DivergedError) else 1
+                ) from None
             raise
 
 

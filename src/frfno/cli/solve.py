@@ -10,8 +10,8 @@ import frfno
 from frfno.cli import files
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
-from frfno.data.text_cells import number
 from frfno.equations.problem import Fields, Problem
+from frfno.files.text_cells import number
 from frfno.solver.requests import TOL, snapshot_times
 
 _COARSE = 0.01  # see SolveInfo.unresolved

@@ -10,10 +10,10 @@ from pathlib import Path
 from frfno.cli import compose
 from frfno.cli.evaluate import evaluate
 from frfno.cli.options import Option, parse
-from frfno.cli.train import WORKER
 from frfno.evaluation.tables import Table
+from frfno.settings import Settings
 from frfno.studies import STUDIES
-from frfno.studies.bench import BUDGETS, Bench
+from frfno.studies.harness.bench import BUDGETS, Bench
 from frfno.training import launch
 
 OPTIONS = {
@@ -37,7 +37,7 @@ def run(arguments: list[str]) -> None:
         raise ValueError(f"name={name} is unknown: choose from {', '.join(STUDIES)}")
     if budget not in BUDGETS:
         raise ValueError(f"budget={budget} is unknown: choose from {', '.join(BUDGETS)}")
-    outputs = compose.fresh(overrides)["paths"]["outputs"]
+    outputs = Settings.of(compose.fresh(overrides)).paths.outputs
     out = Path(values["out"] or Path(outputs, "studies", name)).expanduser()
     bench = Bench(
         budget,
@@ -45,7 +45,7 @@ def run(arguments: list[str]) -> None:
         overrides,
         [kept for kept in values["only"].strip("[]").split(",") if kept],
         compose.fresh,
-        lambda config, folder: launch.train(config, folder, WORKER),
+        lambda settings, folder: launch.train(settings, folder),
         evaluate,
     )
     outcome = STUDIES[name].run(bench)

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from frfno.data.designs import Draws
 from frfno.data.labels import Labels, Recipe, concatenate
-from frfno.data.storage import NewerFormatError, read_tensors, unwritable, write_tensors
+from frfno.files.storage import NewerFormatError, read_tensors, unwritable, write_tensors
 from frfno.solver.report import UnstableError
 
 VERSION = 1

@@ -8,14 +8,15 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.problem import Fields
+from frfno.equations.spelling import nearest
 from frfno.numerics.grids import Grid
 
 Noise = Float[Tensor, "batch component *modes"]
@@ -207,6 +208,12 @@ def family(settings: Mapping[str, Any]) -> Family:
     kind = parameters.pop("kind", None)
     if kind not in FAMILIES:
         raise ValueError(f"field kind={kind!r} is unknown: choose from {', '.join(FAMILIES)}")
+    known = [field.name for field in fields(cast(Any, FAMILIES[kind]))]
+    if unknown := [key for key in parameters if key not in known]:
+        raise ValueError(
+            f"a {kind} field has no setting {unknown[0]!r}: it takes {', '.join(known)}."
+            f"{nearest(unknown[0], known)}"
+        )
     try:
         return FAMILIES[kind](**parameters)
     except TypeError as error:

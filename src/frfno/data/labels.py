@@ -54,9 +54,14 @@ class Labels:
         extra = (None if t is None else t[samples] for t in (self.history, self.kappa))
         return type(self)(self.problem[samples], self.u[samples], *extra)
 
-    def to(self, device: torch.device | str) -> Self:
-        extra = (None if t is None else t.to(device) for t in (self.history, self.kappa))
-        return type(self)(self.problem.to(device), self.u.to(device), *extra)
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
+        extra = (
+            None if t is None else t.to(device, non_blocking=non_blocking)
+            for t in (self.history, self.kappa)
+        )
+        return type(self)(
+            self.problem.to(device), self.u.to(device, non_blocking=non_blocking), *extra
+        )
 
     def sampled(self, grid: Grid) -> Self:
         """The same samples on another grid: at the nodes themselves, where the grids nest."""

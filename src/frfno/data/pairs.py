@@ -3,17 +3,12 @@
 The arrays are `u0`, `nu`, `alpha` and `s`, as `frfno.solve` takes them, and the result `u`.
 """
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from frfno.data.containers import open_container
 from frfno.data.labels import Labels
-from frfno.data.storage import require_format
-from frfno.data.writers import Stream, write_arrays
 from frfno.equations import Equation
 from frfno.equations.arguments import (
     as_fields,
@@ -22,6 +17,10 @@ from frfno.equations.arguments import (
     require,
     require_zero_walls,
 )
+from frfno.files.containers import open_container
+from frfno.files.storage import require_format
+from frfno.files.writers import Stream, write_arrays
+from frfno.settings.problem import DataSettings
 
 VERSION = 1
 NAMES = ("u0", "nu", "alpha", "s", "u")
@@ -76,19 +75,19 @@ class PairsPlan:
     kind, seconds = "file", 0.0
     fields_per_pair: int | None = None
 
-    def __init__(self, equation: Equation, data: Mapping[str, Any]) -> None:
-        self.equation, path = equation, Path(data["file"]).expanduser()
+    def __init__(self, equation: Equation, data: DataSettings) -> None:
+        self.equation, path = equation, Path(data.file or "").expanduser()
         self.labels = read_pairs(path, equation)
-        held = max(1, round(len(self.labels) * data["holdout"] / 2))
+        held = max(1, round(len(self.labels) * data.holdout / 2))
         if len(self.labels) <= 2 * held:
             raise ValueError(
                 f"{path} holds {len(self.labels)} pair(s), too few to train on after "
-                f"data.holdout={data['holdout']}: give at least 3, or hold out less"
+                f"data.holdout={data.holdout}: give at least 3, or hold out less"
             )
         order = torch.from_numpy(np.random.RandomState(0).permutation(len(self.labels)))
         self.splits = {"test": order[:held], "validation": order[held : 2 * held]}
         self.splits["train"] = order[2 * held :]
-        self.batches = [(self.labels.problem.grid, data["batch_size"])]
+        self.batches = [(self.labels.problem.grid, data.batch_size)]
 
     def train(self) -> Labels:
         return self.labels[self.splits["train"]]

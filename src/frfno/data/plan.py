@@ -1,14 +1,12 @@
 """From a run's config to its training, validation and test labels."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 
-from frfno import equations
 from frfno.data.cache import LabelCache
 from frfno.data.designs import Distribution, Draws, at_order_pairs
 from frfno.data.fields import family
@@ -16,8 +14,8 @@ from frfno.data.labels import Labels, Recipe, common_nodes
 from frfno.data.pairs import PairsPlan
 from frfno.equations import Equation
 from frfno.numerics.grids import Grid
-
-Config = Mapping[str, Any]
+from frfno.settings import Config, Settings
+from frfno.settings.problem import DataSettings, LabelSettings, ResolutionSettings
 
 
 class Plan(Protocol):
@@ -41,31 +39,40 @@ class Plan(Protocol):
 
 
 def plan(config: Config, device: torch.device, *, progress: bool = True) -> Plan:
-    equation = equations.equation(**config["equation"])
-    if config["data"]["file"] is not None:
-        return PairsPlan(equation, config["data"])
-    cache = LabelCache(Path(config["paths"]["data"]).expanduser(), device, progress=progress)
-    return SolverPlan(equation, config, cache)
+    settings = Settings.of(config)
+    if settings.data.file is not None:
+        return PairsPlan(settings.equation.build(), settings.data)
+    cache = LabelCache(Path(settings.paths.data).expanduser(), device, progress=progress)
+    test_nodes = settings.resolution.evaluate[: settings.evaluation.grids]
+    resolution = settings.resolution.model_copy(update={"evaluate": test_nodes})
+    return SolverPlan(settings.equation.build(), settings.data, settings.labels, resolution, cache)
 
 
 class SolverPlan:
     """Labels solved from random fields."""
 
-    def __init__(self, equation: Equation, config: Config, cache: LabelCache) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        data: DataSettings,
+        labels: LabelSettings,
+        resolution: ResolutionSettings,
+        cache: LabelCache,
+    ) -> None:
         self.equation, self.cache, self.seconds = equation, cache, 0.0
-        self.data, self.labels = data, labels = config["data"], config["labels"]
-        self.kind, resolution = labels["kind"], config["resolution"]
-        mix = resolution["mix"] or [[resolution["train"], data["batch_size"]]]
+        self.data, self.labels = data, labels
+        self.kind: str = labels.kind
+        mix = resolution.mix or [[resolution.train, data.batch_size]]
         self.batches = [(equation.grid(nodes), size) for nodes, size in mix]
         self.train_nodes = [nodes for nodes, _ in mix]
-        self.test_nodes = resolution["evaluate"][: config["evaluation"]["grids"]]
-        self.fields_per_pair = data["fields"] if self.kind == "paper" else None
-        rescaled = self.kind == "paper" and data["per_grid_scaling"]
+        self.test_nodes = resolution.evaluate
+        self.fields_per_pair = data.fields if self.kind == "paper" else None
+        rescaled = self.kind == "paper" and data.per_grid_scaling
         self.distribution = Distribution(
             equation,
-            family(data["initial"]),
-            family(data["coefficient"]),
-            None if rescaled else data["reference_nodes"],
+            family(data.initial or {}),
+            family(data.coefficient or {}),
+            None if rescaled else data.reference_nodes,
         )
 
     def train(self) -> Labels:
@@ -81,7 +88,7 @@ class SolverPlan:
     def evaluation(self, split: str, horizons: int = 1) -> list[Labels]:
         sets, solved = [], {}
         for nodes in self.test_nodes:
-            recipe = self._recipe([nodes], self.labels["truth_nodes"])
+            recipe = self._recipe([nodes], self.labels.truth_nodes)
             if horizons > 1:
                 longer = replace(self.equation, horizon=self.equation.horizon * horizons)
                 source = replace(self.distribution, equation=longer)
@@ -93,46 +100,46 @@ class SolverPlan:
         return sets
 
     def refined_sample(self) -> Labels | None:
-        if self.kind == "paper" or not self.labels["checks"]:
+        if self.kind == "paper" or not self.labels.checks:
             return None
-        draws = self._draws("train")[: self.labels["checks"]]
+        draws = self._draws("train")[: self.labels.checks]
         recipe = replace(self._train_recipe(), refinement=2)
         return self.cache.get(recipe, draws, "label check")[0]
 
     def _train_recipe(self) -> Recipe:
-        recipe = self._recipe(self.train_nodes, self.labels["nodes"])
-        return recipe if self.kind == "paper" else replace(recipe, shock_s=self.labels["shock_s"])
+        recipe = self._recipe(self.train_nodes, self.labels.nodes)
+        return recipe if self.kind == "paper" else replace(recipe, shock_s=self.labels.shock_s)
 
     def _recipe(self, grids: list[int], at_least: int | None) -> Recipe:
         paper = self.kind == "paper"
         nodes = common_nodes(self.equation, grids, None if paper else at_least)
         steps = self._paper_steps(nodes) if paper else None
-        limits = (
-            {} if paper else {k: self.labels[k] for k in ("tol", "max_steps") if k in self.labels}
-        )
-        return Recipe(
-            self.distribution, self.kind, nodes, steps, snapshots=self.data["snapshots"], **limits
+        recipe = Recipe(self.distribution, self.kind, nodes, steps, snapshots=self.data.snapshots)
+        return (
+            recipe
+            if paper
+            else replace(recipe, tol=self.labels.tol, max_steps=self.labels.max_steps)
         )
 
     def _paper_steps(self, nodes: int) -> int:
         """The steps of the first listed grid that is as fine; beyond the list, in proportion."""
-        table = sorted(self.labels["steps"])
+        table = sorted(self.labels.steps)
         listed, steps = next((row for row in table if row[0] >= nodes), table[-1])
         walls = self.equation.domain.walls
         return max(steps, steps * (nodes - walls) // (listed - walls))
 
     def _draws(self, split: str) -> Draws:
         data, source = self.data, self.distribution
-        ends = data["alpha"], data["s"]
-        orders = [np.linspace(low, high, data["order_grid"]).tolist() for low, high in ends]
+        ends = data.alpha, data.s
+        orders = [np.linspace(low, high, data.order_grid).tolist() for low, high in ends]
         if split == "train" and self.kind == "paper":
-            return source.on_order_grid(data["fields"], *orders)
+            return source.on_order_grid(data.fields, *orders)
         if split in ("train", "validation"):
-            count = data["samples" if split == "train" else "validation_samples"]
-            return source.independent(split, count, data["alpha"], data["s"])
-        ranges = [data[f"test_{key}"] or data[key] for key in ("alpha", "s")]
+            count = data.samples if split == "train" else data.validation_samples
+            return source.independent(split, count, data.alpha, data.s)
+        ranges = data.test_alpha or data.alpha, data.test_s or data.s
         if split == "fresh":
-            return source.independent(split, data["test_samples"], *ranges)
-        draws = source.published_test(data["test_samples"], *ranges)
-        on_grid = data["test_on_order_grid"] and not (data["test_alpha"] or data["test_s"])
+            return source.independent(split, data.test_samples, *ranges)
+        draws = source.published_test(data.test_samples, *ranges)
+        on_grid = data.test_on_order_grid and not (data.test_alpha or data.test_s)
         return at_order_pairs(draws, *orders) if on_grid else draws

@@ -6,6 +6,7 @@ from dataclasses import asdict, fields, replace
 from typing import Any, TypeVar
 
 from frfno.equations.base import Equation
+from frfno.equations.spelling import nearest
 
 E = TypeVar("E", bound=type[Equation])
 
@@ -44,7 +45,8 @@ def equation(name: str | Equation, **parameters: Any) -> Equation:
     allowed = [field.name for field in fields(cls)]
     if unknown := sorted(set(parameters) - set(allowed)):
         raise ValueError(
-            f"equation {cls.name} has no parameter {unknown[0]!r}: it takes {', '.join(allowed)}"
+            f"equation {cls.name} has no parameter {unknown[0]!r}: it takes {', '.join(allowed)}."
+            f"{nearest(unknown[0], allowed)}"
         )
     if isinstance(name, Equation):
         return replace(name, **parameters) if parameters else name

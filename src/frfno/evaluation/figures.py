@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from frfno.data.storage import atomic
 from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.scoring import Example
+from frfno.files.storage import atomic
 from frfno.numerics.grids import Grid
 
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import torch
 
-from frfno.data.plan import Config, Plan
-from frfno.data.storage import DamagedFileError, require_format, write_json
+from frfno.data.plan import Plan
 from frfno.equations import describe
 from frfno.evaluation import figures, scoring
 from frfno.evaluation.run_folder import METRICS
+from frfno.files.storage import DamagedFileError, require_format, write_json
+from frfno.settings import Config, Settings
 from frfno.surrogate.surrogate import Surrogate
 from frfno.version import __version__
 
@@ -42,17 +43,21 @@ def stamp(kind: str) -> dict[str, Any]:
     return {"format": f"frfno-{kind}", "version": VERSION, "versions": software}
 
 
-def evaluate(surrogate: Surrogate, plan: Plan, config: Config, folder: Path) -> dict[str, Any]:
+def evaluate(
+    surrogate: Surrogate, plan: Plan, config: Config, folder: Path, **extra: Any
+) -> dict[str, Any]:
     """Score a surrogate, and write its figures and `metrics.json` into `folder`."""
-    scores, example = scoring.score(surrogate, plan, config["evaluation"])
+    settings = Settings.of(config)
+    scores, example = scoring.score(surrogate, plan, settings.evaluation)
     record = {
         **stamp("metrics"),
         "equation": describe(surrogate.equation),
         "model": surrogate.name,
         "ablation": surrogate.ablation,
         **scores,
+        **extra,
         **surrogate.provenance,
-        "config": config,
+        "config": settings.plain(),
     }
     figures.comparison(folder / "fields.png", example)
     figures.phase(folder / "phase.png", {surrogate.name: record}, surrogate.options.get("modes"))

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from frfno.data.storage import write_bytes
 from frfno.evaluation import figures
 from frfno.evaluation.record import read_metrics
-from frfno.evaluation.run_folder import CONFIG, FAILURE, METRICS, OPERATIONAL, flatten, read_config
+from frfno.evaluation.run_folder import CONFIG, FAILURE, METRICS, decisive, read_config
 from frfno.evaluation.tables import Table, figure
+from frfno.files.storage import write_bytes
+from frfno.settings.run import upgraded
 
 # Keys that name a whole group of settings, so that what follows from them needs no mention.
 _LEADING = ("equation.name", "model.name", "ablation", "labels.kind")
@@ -25,14 +26,14 @@ class Setting:
 
 def collect(root: Path) -> list[Setting]:
     """Every run under `root`, grouped by all that affects its result except the seed."""
-    found = [path.parent for name in (CONFIG, METRICS) for path in root.rglob(name)]
+    found = [path.parent for name in (CONFIG, METRICS, FAILURE) for path in root.rglob(name)]
     folders = sorted({f for f in found if ".hydra" not in f.parts}, key=lambda f: (len(str(f)), f))
     if not folders:
         raise ValueError(f"runs={root} holds no runs: give a sweep's folder, or one above several")
     settings: dict[str, Setting] = {}
     for folder in folders:
         config, record, trouble = _inspect(folder)
-        values = {k: v for k, v in flatten(config) if k != "seed" and not k.startswith(OPERATIONAL)}
+        values = {key: value for key, value in decisive(config).items() if key != "seed"}
         setting = settings.setdefault(repr(sorted(values.items())), Setting(values))
         if record is None:
             setting.troubles.append((str(folder.relative_to(root)), *trouble))
@@ -47,13 +48,13 @@ def _inspect(folder: Path) -> tuple[dict[str, Any], dict[str, Any] | None, tuple
     config: dict[str, Any] = {}
     try:
         if (folder / CONFIG).is_file():
-            config = read_config(folder)
+            config = upgraded(read_config(folder))
         if (folder / FAILURE).is_file():
             return config, None, ("failed", (folder / FAILURE).read_text(errors="replace").strip())
         if not (folder / METRICS).is_file():
             return config, None, ("unfinished", "still running, or stopped: resume it")
         record = read_metrics(folder / METRICS)
-        return record["config"], record, ("", "")
+        return upgraded(record["config"]), record, ("", "")
     except (ValueError, KeyError) as error:
         return config, None, ("unreadable", str(error))
 

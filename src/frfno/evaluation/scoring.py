@@ -1,6 +1,5 @@
 """Scoring a surrogate against held-out labels."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from frfno.data.plan import Plan
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation import metrics
 from frfno.numerics.grids import Grid
+from frfno.settings.problem import EvaluationSettings
 from frfno.solver.linear import base_field
 from frfno.surrogate.surrogate import Surrogate
 
@@ -42,25 +42,25 @@ def errors(surrogate: Surrogate, labels: Labels) -> Tensor:
 
 @torch.no_grad()
 def score(
-    surrogate: Surrogate, plan: Plan, settings: Mapping[str, Any]
+    surrogate: Surrogate, plan: Plan, settings: EvaluationSettings
 ) -> tuple[dict[str, Any], Example]:
     """The entries of `metrics.json`, each a map from grid to value, and a case to draw."""
     results: dict[str, Any] = {}
     finest = 0
-    for labels in plan.evaluation(settings["split"]):
-        entries, candidate = _score_grid(surrogate, labels, plan.kind, settings["nodes"])
+    for labels in plan.evaluation(settings.split):
+        entries, candidate = _score_grid(surrogate, labels, plan.kind, settings.nodes)
         for name, value in entries.items():
             results.setdefault(name, {})[grid_key(labels.problem.grid)] = value
         if labels.u[0].numel() > finest:
             finest, example = labels.u[0].numel(), candidate
-    if (steps := settings["rollout"]) > 1:
+    if (steps := settings.rollout) > 1:
         results["rollout_steps"] = steps
         results["rollout_rel_l2_percent"] = {
             grid_key(labels.problem.grid): _rollout(surrogate, labels, steps)
-            for labels in plan.evaluation(settings["split"], horizons=steps)
+            for labels in plan.evaluation(settings.split, horizons=steps)
         }
     orders = {"alpha": labels.problem.alpha.tolist(), "s": labels.problem.s.tolist()}
-    return {"labels": plan.kind, "split": settings["split"], **results, "orders": orders}, example
+    return {"labels": plan.kind, "split": settings.split, **results, "orders": orders}, example
 
 
 def label_error(train: Labels, finer: Labels | None) -> dict[str, float] | None:

@@ -97,3 +97,13 @@ def label_note(error: Mapping[str, float] | None) -> str:
         f"The training labels' own error is about {figure(error['mean'])} % (at most "
         f"{figure(error['max'])} %), from {error['samples']} of them solved twice as finely."
     )
+
+
+def scalars(record: Mapping[str, Any]) -> dict[str, float]:
+    """The errors of one run, under the names that loggers get."""
+    return {
+        f"{record['split']}/{name}/{grid}": value
+        for name, by_grid in record.items()
+        if name.endswith("rel_l2_percent") or name in ("phase_error", "cross_correlation")
+        for grid, value in by_grid.items()
+    }

@@ -1,7 +1,7 @@
 """FrFNO with one part knocked out, at both horizons."""
 
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import error_curves, versus
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import error_curves, versus
 
 COST = "2.5 hours, or 1 hour for the short horizon"
 SHORT = {

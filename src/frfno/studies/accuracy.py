@@ -2,8 +2,8 @@
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import by_grid, conditions, finest
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import by_grid, conditions, finest
 
 COST = "25 minutes"
 _MODELS, _KINDS = ("fno", "frfno", "duhamel"), ("paper", "accurate")

@@ -2,8 +2,8 @@
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Bench, Outcome
 from frfno.studies.error_floor import floor_errors, shared_truth
+from frfno.studies.harness.bench import Bench, Outcome
 
 COST = "days, or 2 hours for two values of each"
 # (training nodes, K): the paper's floors for FrFNO and FNO.

@@ -11,8 +11,8 @@ from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.tables import Table, figure
 from frfno.networks.pdno import PDNO
 from frfno.studies import main
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import RERUN, by_grid, conditions, error_curves, steps
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import RERUN, by_grid, conditions, error_curves, steps
 from frfno.surrogate.loading import load
 
 COST = "6 hours, or 4"

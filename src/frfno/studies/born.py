@@ -8,8 +8,8 @@ from frfno import equations
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table
 from frfno.solver.api import solve
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.perturbed import ALPHA, HORIZON, Perturbed, S, norm
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.perturbed import ALPHA, HORIZON, Perturbed, S, norm
 
 COST = "10 minutes, or 1 minute at 65²"
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Bench, Outcome, Record
-from frfno.studies.comparison import by_grid, conditions, finest, steps
+from frfno.studies.harness.bench import Bench, Outcome, Record
+from frfno.studies.harness.comparison import by_grid, conditions, finest, steps
 
 COST = "2 hours"
 # The paper's FrFNO and FNO at the finest grid, and in speed for Navier-Stokes.
@@ -61,7 +61,7 @@ def _both_paddings(bench: Bench, label: str, settings: Sequence[str]) -> tuple[R
 
     Between walls the two are the same on the training grid, so one run serves both.
     """
-    if not bench.config(*settings)["model"]["padding_fraction"]:
+    if not bench.config(*settings).model.parameters["padding_fraction"]:
         return bench.train(label, *settings, experiment="breadth").record, ""
     done = bench.train(label, *settings, "model.padding=fixed", experiment="breadth")
     record = bench.evaluate(f"{label}_proportional", done, "model.padding=proportional")

@@ -11,11 +11,12 @@ from frfno.evaluation.tables import Table, figure
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.stability import published_steps
 from frfno.solver.uniform import integrate
-from frfno.studies import main, work_precision
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import machine
-from frfno.studies.timing import interleaved
-from frfno.studies.work_precision import Point, seconds_at
+from frfno.studies import main
+from frfno.studies.harness import work_precision
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import machine
+from frfno.studies.harness.timing import interleaved
+from frfno.studies.harness.work_precision import Point, seconds_at
 from frfno.surrogate.loading import load
 from frfno.surrogate.surrogate import Surrogate
 from frfno.training.devices import claim_device
@@ -28,7 +29,7 @@ _PAPER = {17: "1.73 s, 13.4 ms, 164", 65: "6.98 s, 12.0 ms, 40", 129: "13.9 s, 1
 
 
 def run(bench: Bench) -> Outcome:
-    device, nodes = claim_device(bench.config()), bench.pick(129, 129, 33)
+    device, nodes = claim_device(bench.config().trainer), bench.pick(129, 129, 33)
     truth = bench.plan("labels=accurate", f"resolution.evaluate=[{nodes}]").evaluation("test")[0]
     models = {
         "FrFNO": load(main.train(bench, "frfno").folder, device),

@@ -8,7 +8,7 @@ from frfno.evaluation.metrics import bootstrap_interval
 from frfno.evaluation.scoring import errors
 from frfno.evaluation.tables import Table, figure
 from frfno.studies import main
-from frfno.studies.bench import Bench, Outcome, Run
+from frfno.studies.harness.bench import Bench, Outcome, Run
 from frfno.surrogate.loading import load
 
 COST = "3 hours for the 513² truth, or 15 minutes for 257²; and two runs of main"

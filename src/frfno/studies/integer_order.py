@@ -1,7 +1,7 @@
 """The order grid widened to α = s = 1, tested there and on orders uniform in [0.9, 1]."""
 
-from frfno.studies.bench import Bench, Outcome, Run
-from frfno.studies.comparison import MODELS, RERUN, error_curves, versus
+from frfno.studies.harness.bench import Bench, Outcome, Run
+from frfno.studies.harness.comparison import MODELS, RERUN, error_curves, versus
 
 COST = "6 hours, or 20 minutes"
 PUBLISHED = {

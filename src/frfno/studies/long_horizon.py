@@ -2,8 +2,8 @@
 
 from frfno.evaluation.tables import Table
 from frfno.studies import main
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import MODELS, RERUN, by_grid, error_curves, versus
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import MODELS, RERUN, by_grid, error_curves, versus
 
 COST = "6 hours, or 20 minutes; and the runs of main"
 PUBLISHED = {

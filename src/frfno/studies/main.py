@@ -2,8 +2,8 @@
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Bench, Outcome, Run
-from frfno.studies.comparison import MODELS, RERUN, by_grid, error_curves, finest, versus
+from frfno.studies.harness.bench import Bench, Outcome, Run
+from frfno.studies.harness.comparison import MODELS, RERUN, by_grid, error_curves, finest, versus
 from frfno.surrogate.loading import load
 
 COST = "6 hours"
@@ -28,7 +28,7 @@ def run(bench: Bench) -> Outcome:
     runs = {model: train(bench, model) for model in bench.chosen(MODELS)}
     records = {model: done.record for model, done in runs.items()}
     error_curves(bench.out / "errors.png", records)
-    figures.phase(bench.out / "phase.png", records, bench.config()["model"]["modes"])
+    figures.phase(bench.out / "phase.png", records, bench.config().model.parameters["modes"])
     _snapshots(bench, runs)
     rows = [
         [

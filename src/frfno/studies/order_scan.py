@@ -5,9 +5,9 @@ import numpy as np
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.studies import integer_order
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import conditions
 from frfno.studies.error_floor import with_interval
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import conditions
 
 COST = "5 minutes; and two runs of integer_order"
 _PAPER = {0.4: "14.5, 20.1, 1.38", 0.8: "4.8, 36.9, 7.69"}

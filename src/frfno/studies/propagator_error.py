@@ -5,8 +5,8 @@ from scipy.stats import linregress
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.perturbed import ALPHA, Perturbed, norm
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.perturbed import ALPHA, Perturbed, norm
 
 COST = "30 minutes, or 1 minute at 65²"
 

@@ -1,7 +1,7 @@
 """Seeds, data volume, retained modes, order grid and learning rate."""
 
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import error_curves, versus
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import error_curves, versus
 
 COST = "4 hours, or 25 minutes for the seeds and rates"
 _QUICK = {

@@ -3,9 +3,9 @@
 import shutil
 
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Bench, Outcome
 from frfno.studies.breadth import PUBLISHED
-from frfno.studies.comparison import by_grid, conditions, finest, minutes
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import by_grid, conditions, finest, minutes
 from frfno.surrogate.loading import load, shipped
 
 COST = "10 minutes"

@@ -11,7 +11,7 @@ from frfno.evaluation import figures
 from frfno.evaluation.tables import Table
 from frfno.numerics.caputo import caputo_weights, l1_scale
 from frfno.solver.api import solve
-from frfno.studies.bench import Bench, Outcome
+from frfno.studies.harness.bench import Bench, Outcome
 
 COST = "1 minute"
 _S = 0.75

@@ -1,7 +1,7 @@
 """One model for all times up to T: FrFNO, FNO, and PINO at two residual weights."""
 
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import error_curves, versus
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import error_curves, versus
 
 COST = "5 hours, or 1 hour"
 _RUNS = {

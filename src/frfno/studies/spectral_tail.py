@@ -7,8 +7,8 @@ from frfno import equations
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.solver.api import propagate, solve
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.perturbed import ALPHA, S
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.perturbed import ALPHA, S
 
 COST = "1 minute"
 

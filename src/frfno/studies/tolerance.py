@@ -12,9 +12,9 @@ from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
 from frfno.solver.api import solve
 from frfno.solver.report import AccuracyWarning
-from frfno.studies import known_solutions
-from frfno.studies.bench import Bench, Outcome
-from frfno.studies.comparison import machine
+from frfno.studies.harness import known_solutions
+from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import machine
 
 COST = "4 minutes"
 
@@ -51,7 +51,7 @@ def trial(seed: int) -> Trial:
 
 def run(bench: Bench) -> Outcome:
     count = bench.pick(360, 360, 4)
-    first = count * bench.config()["seed"]
+    first = count * bench.config().seed
     trials = [trial(seed) for seed in range(first, first + count)]
     families = {t.family: [u for u in trials if u.family == t.family] for t in trials}
     with figures.canvas(bench.out / "tolerance.png", size=(6, 4.6)) as ((axes,),):

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from frfno.data.storage import DamagedFileError, read_tensors, require_format
+from frfno.files.storage import DamagedFileError, read_tensors, require_format
 from frfno.surrogate.surrogate import WEIGHTS_VERSION, Surrogate
 
 CHECKPOINT_VERSION = 1

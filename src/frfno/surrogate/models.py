@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from torch import nn
 
 from frfno.equations import Equation
+from frfno.equations.spelling import nearest
 from frfno.networks.cno import CNO
 from frfno.networks.deeponet import DeepONet
 from frfno.networks.duhamel import Duhamel
@@ -17,6 +19,10 @@ from frfno.networks.unet import UNet
 from frfno.surrogate.operators import DuhamelOperator, Operator, ResidualOperator
 
 ABLATIONS = ("none", "no_base", "no_dynfrac", "no_neighbors", "diagonal_propagator")
+
+
+_OFFERED = ("inputs", "outputs", "conditions", "ndim", "coefficients", "flow_axes")
+N = TypeVar("N", bound=type[nn.Module])
 
 
 def _plain(ablation: str, base_steps: int | None) -> Operator:
@@ -39,13 +45,21 @@ class Model:
     """A network class, the operator around it, and the ablations and dimensions it supports.
 
     The network's constructor gets whichever it names of `inputs`, `outputs`, `conditions`,
-    `ndim`, `coefficients` and `flow_axes`. Its keyword-only arguments are the model's options.
+    `ndim`, `coefficients` and `flow_axes`. Other arguments with defaults are its options.
     """
 
     network: type[nn.Module]
     operator: Callable[[str, int | None], Operator] = _plain
     ablations: tuple[str, ...] = ()
     dimensions: tuple[int, ...] = (2,)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """With their defaults."""
+        parameters = inspect.signature(self.network).parameters.items()
+        return {
+            k: p.default for k, p in parameters if p.default is not p.empty and k not in _OFFERED
+        }
 
 
 MODELS = {
@@ -60,10 +74,48 @@ MODELS = {
 }
 
 
+_BUILT_IN = frozenset(MODELS)
+
+
+def register_model(
+    name: str, *, residual: bool = False, dimensions: tuple[int, ...] = (1, 2, 3)
+) -> Callable[[N], N]:
+    """A class decorator that makes an `nn.Module` known to configs and checkpoints as `name`.
+
+    Its `forward` takes `fields`, and `conditions` and `grid` after them if it wants those. It maps
+    (batch, inputs, *nodes) to (batch, outputs, *nodes). See `Model` for its constructor.
+
+    Args:
+        residual: Give it the base fields too and add its output to the base, as FrFNO does.
+        dimensions: Those in which it works.
+    """
+
+    def register(network: N) -> N:
+        if not (name.isascii() and name.isidentifier()) or name in _BUILT_IN:
+            raise ValueError(
+                f"name={name!r} is not allowed: use letters, digits and underscores, and none of "
+                f"{', '.join(sorted(_BUILT_IN))}"
+            )
+        ablations = ("no_base", "no_neighbors") if residual else ()
+        MODELS[name] = Model(network, _residual if residual else _plain, ablations, dimensions)
+        return network
+
+    return register
+
+
+def _own_arguments(count: int, network: nn.Module, given: tuple[Any, ...]) -> tuple[Any, ...]:
+    """As many arguments as a user's network takes, with conditions for every sample."""
+    fields, conditions, grid = given
+    return (fields, conditions.expand(len(fields), -1), grid)[:count]
+
+
 def require_supported(equation: Equation, name: str, ablation: str) -> Model:
     """The model, unless it does not fit the equation or the ablation would change nothing."""
     if name not in MODELS:
-        raise ValueError(f"model={name!r} is unknown: choose from {', '.join(MODELS)}")
+        raise ValueError(
+            f"model={name!r} is unknown: choose from {', '.join(MODELS)}. For a model of your "
+            "own, import its module first, or pass plugin=FILE.py on the command line"
+        )
     if ablation not in ABLATIONS:
         raise ValueError(f"ablation={ablation!r} is unknown: choose from {', '.join(ABLATIONS)}")
     model = MODELS[name]
@@ -106,18 +158,25 @@ def build_operator(
         "flow_axes": equation.flow_axes,
     }
     parameters = inspect.signature(model.network).parameters
-    defaults = {key: p.default for key, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
     for key, value in options.items():
-        _require_option(name, key, value, defaults)
+        _require_option(name, key, value, model.options)
     knockout = {"dynfrac": False} if ablation == "no_dynfrac" else {}
     arguments = {key: value for key, value in offered.items() if key in parameters}
     operator.network = model.network(**arguments, **{**options, **knockout})
+    if name not in _BUILT_IN:
+        count = len(inspect.signature(operator.network.forward).parameters)
+        operator.network.register_forward_pre_hook(partial(_own_arguments, count))
     return operator
 
 
 def _require_option(name: str, key: str, value: Any, defaults: Mapping[str, Any]) -> None:
     if key not in defaults:
-        raise ValueError(f"model={name} has no option {key!r}: it takes {', '.join(defaults)}")
+        raise ValueError(
+            f"model={name} has no option {key!r}: it takes {', '.join(defaults)}."
+            f"{nearest(key, defaults)}"
+        )
+    if name not in _BUILT_IN:
+        return
     kind, lowest = type(defaults[key]), 0 if key.startswith("padding") else 1
     fits = type(value) is kind or (kind is float and type(value) is int)
     if not fits or (kind in (int, float) and not value >= lowest * (kind is int)):

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 
 from frfno import equations
-from frfno.data.storage import write_tensors
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
 from frfno.equations.problem import Fields, Problem
+from frfno.files.storage import write_tensors
 from frfno.surrogate.models import build_operator
 from frfno.surrogate.ranges import Ranges, warn_outside
 from frfno.version import __version__
@@ -97,7 +97,15 @@ class Surrogate(nn.Module):
         if self.timed:
             columns[2] = columns[2] / self.equation.horizon
         conditions = torch.stack(columns, 1)
-        return self.operator(problem, conditions[:1] if shared else conditions)
+        if problem.u0.dtype != (like := self.operator.std).dtype:
+            problem, conditions = problem.to(like.device, like.dtype), conditions.to(like)
+        u = self.operator(problem, conditions[:1] if shared else conditions)
+        if u.shape != problem.u0.shape:
+            raise ValueError(
+                f"model={self.name} returned shape {tuple(u.shape)} for fields of shape "
+                f"{tuple(problem.u0.shape)}: its forward must return (batch, outputs, *nodes)"
+            )
+        return u
 
     def answer(self, problem: Problem, nodes: int | None = None) -> Fields:
         """`predict` for a problem that is known to be valid, on the problem's device."""

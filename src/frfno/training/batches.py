@@ -10,24 +10,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from frfno.data.augmentation import transformed
 from frfno.data.labels import Labels
-from frfno.equations import Symmetry
 from frfno.equations.problem import Fields, Problem
 from frfno.numerics.grids import Grid
 
 
-@dataclass(frozen=True)
+@dataclass
 class Batch:
     """One rank's part of a step.
 
     `problem` and `target` are `labels` at one stored time per sample. `weight` makes the mean
     of the ranks' losses equal the loss of the global batch, however unevenly it divides.
+    A step accumulates the gradients of `parts` batches.
     """
 
     labels: Labels
     problem: Problem
     target: Fields
     weight: float
+    part: int = 0
+    parts: int = 1
+    seed: int = 0
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
+        if self.target.device == device:
+            return self
+        moved = self.labels.to(device), self.problem.to(device), self.target.to(device)
+        return Batch(*moved, self.weight, self.part, self.parts, self.seed)
 
 
 class Batches:
@@ -49,50 +59,40 @@ class Batches:
     ) -> None:
         self.seed, self.fields_per_pair = seed, fields_per_pair
         self.pool = fields_per_pair or len(labels)
-        self.schedule = [(labels.sampled(grid), min(size, self.pool)) for grid, size in schedule]
+        self.schedule = [(labels.sampled(grid), size) for grid, size in schedule]
         self.symmetries = labels.problem.equation.symmetries if augment else ()
 
-    def at(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
+    def move_if_room(self, device: torch.device) -> None:
+        """Keep the labels on a GPU if they take under a third of its free memory."""
+        needed = sum(5 * labels.u.nbytes for labels, _ in self.schedule)  # with their inputs
+        if device.type == "cuda" and 3 * needed < torch.cuda.mem_get_info(device)[0]:
+            self.schedule = [(labels.to(device), size) for labels, size in self.schedule]
+
+    def at(self, step: int, rank: int = 0, ranks: int = 1, part: int = 0, parts: int = 1) -> Batch:
         labels, size = self.schedule[step % len(self.schedule)]
+        slot, slots = part * ranks + rank, parts * ranks
+        size = max(min(max(size, ranks) * parts, self.pool), slots)
         random = np.random.default_rng([self.seed, step])
         first = self.pool * random.integers(len(labels) // self.pool)
-        chosen = first + random.choice(self.pool, size, replace=False)
+        chosen = first + np.resize(
+            random.choice(self.pool, min(size, self.pool), replace=False), size
+        )
         levels = random.integers(labels.u.shape[1], size=size)
         # Copied without blocking, so that a GPU's queue is not drained.
         index, level = (
-            torch.from_numpy(values[rank::ranks].copy()).to(labels.u.device, non_blocking=True)
+            torch.from_numpy(values[slot::slots].copy()).to(labels.u.device, non_blocking=True)
             for values in (chosen, levels)
         )
-        part = labels[index]
+        drawn = labels[index]
         for symmetry in self.symmetries:
             if symmetry.shift or random.integers(2):
-                cells = [int(random.integers(part.u.shape[3 + axis])) for axis in symmetry.shift]
-                part = transformed(part, symmetry, cells)
-        problem = part.problem
+                cells = [int(random.integers(drawn.u.shape[3 + axis])) for axis in symmetry.shift]
+                drawn = transformed(drawn, symmetry, cells)
+        problem = drawn.problem
         if self.fields_per_pair:  # one number, broadcast, lets a network do its part once
             alpha, s = (order[:1].expand(len(index)) for order in (problem.alpha, problem.s))
-            part = replace(part, problem=(problem := replace(problem, alpha=alpha, s=s)))
+            drawn = replace(drawn, problem=(problem := replace(problem, alpha=alpha, s=s)))
         problem = replace(problem, time=problem.time * (level + 1) / labels.u.shape[1])
-        target = part.u[torch.arange(len(index), device=index.device), level]
-        return Batch(part, problem, target, len(index) * ranks / size)
-
-
-def transformed(labels: Labels, symmetry: Symmetry, cells: Sequence[int] = ()) -> Labels:
-    """The image of labelled samples under a symmetry, which shifts them by `cells`."""
-    problem, grid = labels.problem, labels.problem.grid
-
-    def moved(u: Fields) -> Fields:
-        for axis in symmetry.mirror:
-            u = grid.mirror(u, axis)
-        for axis, count in zip(symmetry.shift, cells, strict=True):
-            u = u.roll(count, grid.dims[axis])
-        return u
-
-    def image(u: Fields) -> Fields:
-        parts = moved(u).unbind(-grid.ndim - 1)
-        signs = symmetry.signs * (len(parts) // len(symmetry.signs))
-        return torch.stack([p * sign for p, sign in zip(parts, signs, strict=True)], -grid.ndim - 1)
-
-    problem = replace(problem, u0=image(problem.u0), nu=moved(problem.nu))
-    history = None if labels.history is None else image(labels.history)
-    return replace(labels, problem=problem, u=image(labels.u), history=history)
+        target = drawn.u[torch.arange(len(index), device=index.device), level]
+        seed = int(random.integers(2**31)) + slot
+        return Batch(drawn, problem, target, len(index) * slots / size, part, parts, seed)

@@ -1,76 +1,136 @@
 """The LightningDataModule."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
 
 from frfno.data.labels import Labels
-from frfno.data.plan import Config, plan
+from frfno.data.plan import Plan, plan
+from frfno.evaluation.scoring import grid_key, label_error
+from frfno.settings import Config, Settings
 from frfno.training.batches import Batch, Batches
+
+log = logging.getLogger(__name__)
 
 
 class LabelDataModule(LightningDataModule):
-    """Makes labels on `device` through the cache, and serves each rank its part of a batch."""
+    """Makes labels through the cache, and serves each rank its part of a batch.
 
-    def __init__(self, config: Config, device: torch.device, *, progress: bool = True) -> None:
+    An epoch is `trainer.validate_every` steps, unless `epoch_steps` is set.
+
+    Args:
+        device: Where labels are solved; the Trainer's by default.
+    """
+
+    def __init__(
+        self, config: Config, device: torch.device | None = None, *, progress: bool = True
+    ) -> None:
         super().__init__()
-        self.config, self.device = config, device
-        self.plan = plan(config, device, progress=progress)
-        self.prepared = False
+        self.settings, self.given_device, self.progress = Settings.of(config), device, progress
+        self.config, self.prepared = self.settings.plain(), False
+        self.epoch_steps: int | None = None
+
+    @property
+    def device(self) -> torch.device:
+        own = torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
+        return self.given_device or own
+
+    @cached_property
+    def plan(self) -> Plan:
+        return plan(self.settings, self.device, progress=self.progress)
 
     def prepare_data(self) -> None:
-        """Make every label that the run will need.
-
-        Each rank calls this before the process group exists. The cache then divides the work
-        between their devices, and no collective can time out while they are at it.
-        """
+        """Make every label that the run will need. Processes that call it divide the work."""
         if self.prepared:
             return
         self.train, self.validation = self.plan.train(), self.plan.validation()
-        settings = self.config["evaluation"]
-        for horizons in {1, max(1, settings["rollout"])}:
-            self.plan.evaluation(settings["split"], horizons)
-        self.refined = self.plan.refined_sample()
-        self.prepared = True
+        for horizons in {1, max(1, self.settings.evaluation.rollout)}:
+            self.plan.evaluation(self.settings.evaluation.split, horizons)
+        self.refined, self.prepared = self.plan.refined_sample(), True
 
     def setup(self, stage: str) -> None:
         self.prepare_data()
+        made, data = self.plan, self.settings.data
         self.batches = Batches(
-            self.train.to(self.device),
-            self.plan.batches,
-            self.config["seed"],
-            self.plan.fields_per_pair,
-            self.config["data"]["augment"],
+            self.train, made.batches, self.settings.seed, made.fields_per_pair, data.augment
+        )
+        self.batches.move_if_room(self.device)
+        rank, ranks = self._position
+        if stage == "fit" and rank == 0 and min(size for _, size in made.batches) < ranks:
+            log.warning("Batches smaller than the %d ranks grow to one sample for each", ranks)
+
+    def provenance(self) -> dict[str, Any]:
+        """What a model that is trained on these labels records of them."""
+        ranks, kind = self._position[1], self.plan.kind
+        batches = [[grid_key(grid), max(size, ranks)] for grid, size in self.plan.batches]
+        return {
+            "seed": self.settings.seed,
+            "budget": {"samples": len(self.train), "batches": batches, "trained_on": kind},
+            "label_error_percent": label_error(self.train, self.refined),
+            "timings": {"label_seconds": round(self.plan.seconds, 1)},
+        }
+
+    @property
+    def _position(self) -> tuple[int, int]:
+        return (
+            (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
         )
 
-    def train_dataloader(self) -> Iterable[int]:
-        """Empty ticks. The batch is made from the step that it is for, never ahead of it."""
-        return _Repeat(0)
+    def train_dataloader(self) -> Iterable[Batch]:
+        """Each batch is made from the Trainer's step, so resuming needs no state of the loader."""
+        trainer, own = self.trainer, self.settings.trainer
+        if trainer is None:
+            return _Loader(self.batches.at, own.max_steps)
+        parts, interval = trainer.accumulate_grad_batches, trainer.val_check_interval
+        steps = min(
+            own.validate_every, trainer.max_steps if trainer.max_steps > 0 else own.max_steps
+        )
+
+        def batch(_: int) -> Batch:
+            parts = trainer.accumulate_grad_batches
+            part = trainer.fit_loop.epoch_loop.batch_progress.current.ready % parts
+            return self._shielded(
+                self.batches.at(trainer.global_step, *self._position, part, parts)
+            )
+
+        return _Loader(
+            batch,
+            max((self.epoch_steps or steps) * parts, interval if type(interval) is int else 1),
+        )
 
     def val_dataloader(self) -> Iterable[Labels]:
+        return self._divided([self.validation])
+
+    def test_dataloader(self) -> Iterable[Labels]:
+        """One batch for each evaluation grid."""
+        return self._divided(self.plan.evaluation(self.settings.evaluation.split))
+
+    def predict_dataloader(self) -> Iterable[Labels]:
+        return self.test_dataloader()
+
+    def _divided(self, sets: list[Labels]) -> Iterable[Labels]:
         """Each sample goes to exactly one rank, with no padding."""
-        assert self.trainer is not None
-        part = self.validation[self.trainer.global_rank :: self.trainer.world_size]
-        return _Repeat(part, 1)
+        rank, ranks = self._position
+        return _Loader(lambda i: self._shielded(sets[i][rank::ranks]), len(sets))
 
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Batch | Labels:
-        if isinstance(batch, Labels):
-            return batch.to(device)
-        trainer = self.trainer
-        assert trainer is not None
-        return self.batches.at(trainer.global_step, trainer.global_rank, trainer.world_size)
+    def _shielded(self, item: Any) -> Any:
+        """A Trainer that casts its inputs cannot enter frozen dataclasses; the surrogate casts."""
+        casts = self.trainer is not None and self.trainer.precision in ("64-true", "bf16-true")
+        return type("Shielded", (), {"to": item.to})() if casts else item
 
 
-class _Repeat:
-    """A loader of one item. Lightning would take a list for a list of loaders."""
+class _Loader:
+    """Having a length, it is never read ahead. Lightning would take a list for several loaders."""
 
-    def __init__(self, *item_and_count: Any) -> None:
-        self.arguments = item_and_count
+    def __init__(self, item: Callable[[int], Any], count: int) -> None:
+        self.item, self.count = item, count
+
+    def __len__(self) -> int:
+        return self.count
 
     def __iter__(self) -> Iterator[Any]:
-        return itertools.repeat(*self.arguments)
+        return map(self.item, range(self.count))

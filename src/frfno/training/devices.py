@@ -1,30 +1,32 @@
 """Which device and how many threads a process gets."""
 
-import ctypes
 import os
-import sys
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 
-from frfno.data.plan import Config
+from frfno.numerics.allocator import keep_freed_memory
+from frfno.settings.training import TrainerSettings
 
 
 def rank() -> int:
-    """This process's rank, as torchrun, SLURM or our own launcher gives it."""
+    """This process's rank, as torchrun, or SLURM gives it."""
     return int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0)))
 
 
-def uses_gpu(config: Config) -> bool:
-    wanted = config["trainer"]["accelerator"]
-    if wanted == "gpu" and not torch.cuda.is_available():
+def uses_gpu(trainer: TrainerSettings) -> bool:
+    wanted = trainer.accelerator
+    if wanted in ("gpu", "cuda") and not torch.cuda.is_available():
         raise ValueError("trainer.accelerator=gpu, but no CUDA device is present: use trainer=cpu")
     return wanted != "cpu" and torch.cuda.is_available()
 
 
-def local_processes(config: Config) -> int:
-    count = config["trainer"]["devices"]
-    if not uses_gpu(config):
+def local_processes(trainer: TrainerSettings) -> int:
+    count = trainer.devices
+    if not uses_gpu(trainer):
         return 1 if count == "auto" else count
     if count != "auto" and count > torch.cuda.device_count():
         raise ValueError(
@@ -33,26 +35,21 @@ def local_processes(config: Config) -> int:
     return torch.cuda.device_count() if count == "auto" else count
 
 
-def claim_device(config: Config) -> torch.device:
-    """Set this process up for computing, and return its device."""
-    if config["trainer"]["threads"] is not None:
-        torch.set_num_threads(config["trainer"]["threads"])
+def claim_device(trainer: TrainerSettings | Mapping[str, Any]) -> torch.device:
+    """Set this process up for computing, and return its device. A whole plain config will do."""
+    if not isinstance(trainer, TrainerSettings):
+        trainer = TrainerSettings.of(trainer["trainer"])
+    if trainer.threads is not None:
+        torch.set_num_threads(trainer.threads)
     keep_freed_memory()
-    if not uses_gpu(config):
+    if not uses_gpu(trainer):
         return torch.device("cpu")
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
     torch.cuda.set_device(device)
     return device
 
 
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's activations to the system.
-
-    Faulting them in again at the next step costs up to a fifth of a CPU training step.
-    """
-    trim_threshold, mmap_threshold = -1, -3
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(trim_threshold, 2**29)
-            mallopt(mmap_threshold, 2**25)
+def handle(number: int, handler: Any) -> Any:
+    """Set a signal's handler and return the old one, if this thread may."""
+    allowed = handler is not None and threading.current_thread() is threading.main_thread()
+    return signal.signal(number, handler) if allowed else None

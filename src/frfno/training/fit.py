@@ -2,149 +2,101 @@
 
 import logging
 import warnings
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from frfno import equations
-from frfno.data.plan import Config
 from frfno.evaluation import figures, record, scoring
 from frfno.evaluation.tables import run_table
-from frfno.surrogate import ranges
+from frfno.settings import Config, Settings
+from frfno.settings.training import TrainerSettings
+from frfno.surrogate.building import new_surrogate
 from frfno.surrogate.loading import LAST_CHECKPOINT, load, read_checkpoint
-from frfno.surrogate.surrogate import Surrogate
-from frfno.training import devices
-from frfno.training.callbacks import AtomicCheckpointIO, ProgressDisplay, Supervisor
+from frfno.training import callbacks, devices
 from frfno.training.datamodule import LabelDataModule
-from frfno.training.loggers import job_logger, log_results
+from frfno.training.loggers import job_loggers, log_results
 from frfno.training.modules import module_for
-
-_PAPER_TABLE_STEPS = 400
-
-
-def new_surrogate(config: Config) -> Surrogate:
-    """The model to train: seeded and fresh, or the one to fine-tune."""
-    torch.manual_seed(config["seed"])
-    options = dict(config["model"])
-    name, timed = options.pop("name"), config["data"]["snapshots"] > 1
-    equation = equations.equation(**config["equation"])
-    if config["checkpoint"] is None:
-        paper = config["labels"]["kind"] == "paper" and config["data"]["file"] is None
-        steps = _PAPER_TABLE_STEPS if paper else None
-        return Surrogate(
-            equation, name, options, ablation=config["ablation"], base_steps=steps, timed=timed
-        )
-    surrogate = load(config["checkpoint"]).requires_grad_().train()
-    theirs = surrogate.name, surrogate.options, surrogate.ablation, surrogate.timed
-    if (*theirs, surrogate.equation.name) != (
-        name,
-        options,
-        config["ablation"],
-        timed,
-        equation.name,
-    ):
-        raise ValueError(
-            f"checkpoint={config['checkpoint']} is a {surrogate.name} model of "
-            f"{surrogate.equation.name} with the options {surrogate.options}, which fine-tuning "
-            "keeps: leave out the model, equation and ablation settings"
-        )
-    surrogate.equation = equation
-    return surrogate
 
 
 def fit(config: Config, folder: Path, ranks: int = 1) -> dict[str, Any] | None:
     """Train in `folder`, from its checkpoint if it has one. Rank zero returns the metrics."""
-    leader = ranks == 1 or devices.rank() == 0
-    device, path = devices.claim_device(config), folder / LAST_CHECKPOINT
+    settings, leader = Settings.of(config), ranks == 1 or devices.rank() == 0
+    device, path = devices.claim_device(settings.trainer), folder / LAST_CHECKPOINT
     stored = read_checkpoint(path) if path.is_file() else None
-    surrogate = load(path).requires_grad_().train() if stored else new_surrogate(config)
-    data = LabelDataModule(config, device, progress=leader)
-    if min(size for _, size in data.plan.batches) < ranks:
-        raise ValueError(
-            f"a batch must hold a sample for each of {ranks} ranks: raise data.batch_size, "
-            "or the sizes in resolution.mix"
-        )
-    data.prepare_data()
-    if stored is None:
-        _adapt(surrogate, data, config)
-    surrogate.config = dict(config)
-    surrogate.provenance["hardware"] = {**record.hardware(device), "ranks": ranks}
+    surrogate = load(path).requires_grad_().train() if stored else new_surrogate(settings)
+    data = LabelDataModule(settings, device, progress=leader)
+    data.epoch_steps = 10**9  # a run counts steps alone
+    data.prepare_data()  # before the process group exists, so no collective can time out on it
 
-    supervisor = Supervisor(path, config["trainer"]["checkpoint_every"])
-    with job_logger(config, folder) if leader else nullcontext() as logger:
-        if stored and stored["global_step"] >= config["trainer"]["max_steps"]:
-            supervisor.load_state_dict(stored["callbacks"][supervisor.state_key])
-        else:
+    supervisor = callbacks.Supervisor(path, settings.trainer.checkpoint_every)
+    if stored:
+        supervisor.load_state_dict(stored["callbacks"].get(supervisor.state_key, {}))
+    step = stored["global_step"] if stored else 0
+    stopped = supervisor.stopped and step >= (settings.trainer.min_steps or 0)
+    with job_loggers(settings, folder, leader=leader) as loggers:
+        if step < settings.trainer.max_steps and not stopped:
+            shown = leader and settings.trainer.enable_progress_bar is not False
+            chosen = [*callbacks.stock(settings.callbacks, path.parent, bool(loggers)), supervisor]
+            chosen += [callbacks.ProgressDisplay(supervisor)] * shown
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="lightning")
-                trainer = _trainer(config, device, ranks, logger, supervisor)
-                module = module_for(surrogate, config)
+                trainer = _trainer(settings.trainer, device, ranks, folder, loggers, chosen)
+                module = module_for(surrogate, settings)
                 trainer.fit(module, datamodule=data, ckpt_path=path if stored else None)
         if torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-        if logger is None:
+        if not leader:
             return None
         # One process scores the test set, so each sample is counted once.
         figures.learning_curves(folder / "loss.png", supervisor.curves)
-        results = record.evaluate(surrogate.to(device).eval(), data.plan, config, folder)
-        log_results(logger, results, folder)
+        trained = load(path, device)
+        error = 100 * float(scoring.errors(trained, data.validation).mean())
+        results = record.evaluate(trained, data.plan, settings, folder, validation_percent=error)
+        log_results(loggers, results, folder, upload=settings.logger.log_checkpoint)
     run_table(results).show()
     return results
 
 
-def _adapt(surrogate: Surrogate, data: LabelDataModule, config: Config) -> None:
-    """Take the normalisation, ranges and budget from the training labels."""
-    train, plan = data.train, data.plan
-    if config["checkpoint"] is None:  # fine-tuning keeps the scale that its weights assume
-        u = train.sampled(plan.batches[0][0]).u
-        surrogate.operator.mean.copy_(u.mean())
-        surrogate.operator.std.copy_(u.std())
-    surrogate.ranges = ranges.measure(train.problem)
-    surrogate.ranges["time"][0] /= train.u.shape[1]
-    if plan.kind != "file":
-        surrogate.ranges |= {key: list(config["data"][key]) for key in ("alpha", "s")}
-    surrogate.provenance = {
-        "seed": config["seed"],
-        "budget": {
-            "samples": len(train),
-            "batches": [[scoring.grid_key(grid), size] for grid, size in plan.batches],
-            "parameters": surrogate.parameter_count(),
-            "trained_on": plan.kind,
-        },
-        "label_error_percent": scoring.label_error(train, data.refined),
-        "timings": {"label_seconds": round(plan.seconds, 1)},
-    }
-
-
 def _trainer(
-    config: Config, device: torch.device, ranks: int, logger: Logger | None, supervisor: Supervisor
+    settings: TrainerSettings,
+    device: torch.device,
+    ranks: int,
+    folder: Path,
+    loggers: list[Logger],
+    chosen: list[Callback],
 ) -> Trainer:
-    settings = config["trainer"]
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    # Ranks are always started by a launcher, ours or the user's, and never by Lightning.
-    environment = LightningEnvironment()
+    flags: dict[str, Any] = {
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+    } | settings.flags()
+    flags.setdefault("log_every_n_steps", 20)
+    strategy = DDPStrategy(
+        broadcast_buffers=False, find_unused_parameters="unused" in str(settings.strategy)
+    )
+    flags |= {"strategy": strategy if ranks > 1 else "auto", "enable_progress_bar": False}
+    if settings.profiler:
+        flags["profiler"] = callbacks.PROFILERS[settings.profiler](folder, "profile")
+    interval = min(settings.validate_every, settings.max_steps)
     return Trainer(
         accelerator=device.type,
-        devices=ranks // settings["num_nodes"],
-        num_nodes=settings["num_nodes"],
-        strategy=DDPStrategy(broadcast_buffers=False) if ranks > 1 else "auto",
-        precision=settings["precision"],
-        max_steps=settings["max_steps"],
-        val_check_interval=min(settings["validate_every"], settings["max_steps"]),
+        devices=ranks // settings.num_nodes,
+        num_nodes=settings.num_nodes,
+        precision=settings.precision,
+        max_steps=settings.max_steps,
+        val_check_interval=interval * (settings.accumulate_grad_batches or 1),
         check_val_every_n_epoch=None,
-        num_sanity_val_steps=0,
-        logger=logger or False,
-        callbacks=[supervisor, *([ProgressDisplay(supervisor)] if logger else [])],
-        plugins=[AtomicCheckpointIO(), environment],
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
+        logger=loggers or False,
+        callbacks=chosen,
+        # Ranks are started by a launcher, never by Lightning, whatever cluster it detects.
+        plugins=[callbacks.AtomicCheckpointIO(), LightningEnvironment()],
+        default_root_dir=folder,
         use_distributed_sampler=False,
+        **flags,
     )

@@ -1,100 +1,107 @@
-"""CSV and Weights & Biases logging, one logger run per job."""
+"""CSV, TensorBoard and Weights & Biases logging, one logger run per job."""
 
 import logging
-import netrc
-import os
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
-from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
-from frfno.data.plan import Config
-from frfno.data.storage import write_bytes
-from frfno.evaluation.tables import run_table
+from frfno.evaluation.tables import run_table, scalars
+from frfno.files.storage import write_bytes
+from frfno.settings import Settings
 from frfno.surrogate.loading import LAST_CHECKPOINT
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def job_logger(config: Config, folder: Path) -> Iterator[Logger]:
-    """The job's logger, closed with the job's outcome so that a sweep's runs stay apart."""
-    settings = config["logger"]
-    if settings["name"] == "csv":
-        logger = CSVLogger(folder, name="logs")
-        try:
-            yield logger
-        finally:
-            with suppress(OSError):  # a full disk must not hide the error that it caused
-                logger.finalize("finished")
-        return
+def job_loggers(settings: Settings, folder: Path, *, leader: bool) -> Iterator[list[Logger]]:
+    """The job's loggers, closed with the job's outcome so that a sweep's runs stay apart."""
+    loggers: list[Logger] = []
+    with ExitStack() as stack:
+        for name in settings.logger.names * leader:
+            if name == "wandb":
+                loggers.append(stack.enter_context(_wandb(settings, folder)))
+                continue
+            if name == "tensorboard" and not find_spec(name):
+                raise ValueError("logger=tensorboard needs the extra: pip install '.[tensorboard]'")
+            board: Any = {"name": name, "version": "", "default_hp_metric": False}
+            loggers.append(
+                CSVLogger(folder, "logs") if name == "csv" else TensorBoardLogger(folder, **board)
+            )
+            stack.callback(_close, loggers[-1])
+        yield loggers
 
+
+def _close(logger: Logger) -> None:
+    with suppress(OSError):  # a full disk must not hide the error that it caused
+        logger.finalize("finished")
+
+
+@contextmanager
+def _wandb(settings: Settings, folder: Path) -> Iterator[Logger]:
+    """W&B's own settings, from its files and the environment, decide all that ours leave open."""
     import wandb
+    from wandb.sdk.lib import wbauth
 
-    identity = folder / "wandb_id.txt"
-    if not identity.is_file():
-        write_bytes(identity, secrets.token_hex(6).encode())
-    mode = os.environ.get("WANDB_MODE") or ("online" if _logged_in() else "offline")
-    if mode == "online" and not _logged_in():
+    own, ours, identity = wandb.setup().settings, settings.logger, folder / "wandb_id.txt"
+    mode, exit_code = own.mode, 1
+    # wandb.init would wait at a prompt, and wandb.login rewrites the settings file.
+    if mode in ("online", "run", "shared") and not wbauth.authenticate_session(
+        host=own.base_url, source="frfno", prompt=False
+    ):
         mode = "offline"
+    if own.run_id:
+        write_bytes(identity, (own.run_id + f"-{folder.name}" * bool(ours.variant)).encode())
+    elif not identity.is_file():
+        write_bytes(identity, secrets.token_hex(6).encode())
+    usual = f"{settings.model.name}-{settings.equation.name}-seed{settings.seed}"
+    tags = [settings.tags] if isinstance(settings.tags, str) else settings.tags
     run = wandb.init(
-        project=settings["project"],
-        entity=settings["entity"],
-        group=settings["group"],
-        name=f"{config['model']['name']}-{config['equation']['name']}-seed{config['seed']}",
+        project=ours.project or own.project or "frfno",
+        entity=ours.entity,
+        group=ours.group,
+        name=" ".join(filter(None, [own.run_name, ours.variant])) or usual,
         id=identity.read_text().strip(),
-        resume="allow" if mode == "online" else None,
+        resume=own.resume or ("allow" if mode == "online" else None),
+        tags=[*(own.run_tags or ()), *tags] or None,
+        notes=settings.notes,
         dir=folder,
-        config=dict(config),
-        settings=wandb.Settings(mode=mode, login_timeout=1),  # type: ignore[arg-type]
+        config=settings.plain(),
+        settings=wandb.Settings(mode=mode),
     )
-    exit_code = 1
     try:
         yield WandbLogger(experiment=run)
         exit_code = 0
     finally:
         run.finish(exit_code=exit_code)
+        wandb.teardown()  # or the next job would inherit this one's settings
         if mode == "offline":
             log.warning(
-                "W&B ran offline. To upload, run `wandb login`, then `wandb sync` on each "
-                "offline-run folder in %s",
-                folder / "wandb",
+                "W&B ran offline. To upload: `wandb login`, then `wandb sync %s`",
+                Path(run.dir).parent,
             )
 
 
-def _logged_in() -> bool:
-    """Whether W&B would find credentials. Asking W&B itself can wait at a prompt."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    return False
-
-
-def log_results(logger: Logger, record: Mapping[str, Any], folder: Path) -> None:
-    scalars = {
-        f"{record['split']}/{name}/{grid}": value
-        for name, by_grid in record.items()
-        if name.endswith("rel_l2_percent") or name in ("phase_error", "cross_correlation")
-        for grid, value in by_grid.items()
-    }
-    logger.log_metrics(scalars, record["budget"]["steps"])
-    if not isinstance(logger, WandbLogger):
+def log_results(
+    loggers: Sequence[Logger], record: Mapping[str, Any], folder: Path, *, upload: bool
+) -> None:
+    for each in loggers:
+        each.log_metrics(scalars(record), record["budget"]["steps"])
+    if not (logger := next((each for each in loggers if isinstance(each, WandbLogger)), None)):
         return
-    images = [folder / f"{name}.png" for name in ("fields", "phase", "loss")]
-    for path in images:
-        logger.log_image(f"figures/{path.stem}", [str(path)])
+    for name in ("fields", "phase", "loss"):
+        logger.log_image(f"figures/{name}", [str(folder / f"{name}.png")])
     per_sample, orders = record["per_sample_percent"], record["orders"]
     columns = zip(orders["alpha"], orders["s"], *per_sample.values(), strict=True)
     names = ["sample", "alpha", "s", *(f"error_{grid}" for grid in per_sample)]
     logger.log_table("tables/per_sample", names, [[i, *row] for i, row in enumerate(columns)])
     table = run_table(record)
     logger.log_table("tables/per_grid", list(table.header), [list(row) for row in table.rows])
-    if record["config"]["logger"]["log_checkpoint"]:
+    if upload:
         run = logger.experiment
         run.log_artifact(folder / LAST_CHECKPOINT, name=f"checkpoint-{run.id}", type="model")

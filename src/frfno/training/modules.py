@@ -1,75 +1,142 @@
 """The LightningModules. One holds the training logic; PINO's adds its residual."""
 
-import math
+import time
 from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
-from torchmetrics import MeanMetric
 
 from frfno.data.labels import Labels
-from frfno.data.plan import Config
-from frfno.evaluation.scoring import errors
-from frfno.surrogate.loading import CHECKPOINT_VERSION
+from frfno.evaluation.record import hardware
+from frfno.evaluation.scoring import errors, grid_key
+from frfno.settings import Config, Settings
+from frfno.settings.run import upgraded
+from frfno.surrogate.building import adapt
+from frfno.surrogate.loading import CHECKPOINT_VERSION, load
 from frfno.surrogate.surrogate import Surrogate
-from frfno.training import losses
+from frfno.training import losses, optimizers
 from frfno.training.batches import Batch
-from frfno.training.soap import SOAP
+from frfno.training.datamodule import LabelDataModule
 
-OPTIMIZERS = ("adam", "adamw", "soap")
+VALIDATION = "validation/rel_l2_percent"
 
 
 class SurrogateModule(LightningModule):
-    """Fits a surrogate with the loss and optimiser of `config`."""
+    """Fits a surrogate with the loss and optimiser of `config`, under any Trainer."""
 
     def __init__(self, surrogate: Surrogate, config: Config) -> None:
         super().__init__()
-        self.surrogate, self.config = surrogate, config
-        self.data_loss = losses.LOSSES[config["loss"]["name"]]
-        self.validation_error = MeanMetric(nan_strategy="disable")
+        self.surrogate, self.settings = surrogate, Settings.of(config)
+        self.config = surrogate.config = self.settings.plain()
+        self.save_hyperparameters(dict(self.config))
+        self.data_loss = losses.LOSSES[self.settings.loss.name]
+        self.total_steps, self.step_loss = self.settings.trainer.max_steps, torch.zeros(())
+        self.started: float | None = None
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        *,
+        weights_only: Any = None,
+        **given: Any,
+    ) -> "SurrogateModule":
+        """The module of any checkpoint or weights file. Nothing in it is imported or called."""
+        stored = load(checkpoint_path, map_location or "cpu").requires_grad_().train()
+        surrogate, strict = given.pop("surrogate", stored), given.pop("strict", True)
+        surrogate.load_state_dict(stored.state_dict(), strict is not False)
+        config = given.pop("config", None) or upgraded(stored.config)
+        return (module_for if cls is SurrogateModule else cls)(surrogate, config, **given).to(
+            map_location
+        )
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if stage == "fit" and isinstance(data, LabelDataModule):
+            adapt(self.surrogate, data.train.sampled(data.plan.batches[0][0]), data.settings.data)
+            self.surrogate.provenance = data.provenance()
+            self.surrogate.provenance["budget"]["parameters"] = self.surrogate.parameter_count()
+
+    def forward(self, *arguments: Any, **options: Any) -> Any:
+        """`Surrogate.predict`."""
+        return self.surrogate.predict(*arguments, **options)
 
     def loss(self, batch: Batch) -> Tensor:
         prediction = self.surrogate(batch.problem)
         return self.data_loss(prediction, batch.target, self.surrogate.operator.std)
 
     def training_step(self, batch: Batch) -> Tensor:
-        return self.loss(batch) * batch.weight
+        loss = self.loss(batch) * batch.weight
+        share = loss.detach().float() / batch.parts
+        self.step_loss = self.step_loss + share if batch.part else share
+        if batch.part == batch.parts - 1:
+            self.log("train/loss", self.step_loss, prog_bar=True, sync_dist=True, batch_size=1)
+            self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+        return loss
 
     def validation_step(self, labels: Labels) -> None:
-        percent = 100 * errors(self.surrogate, labels)
-        self.validation_error.update(percent)
+        self._log_error(VALIDATION, labels)
+
+    def test_step(self, labels: Labels) -> None:
+        self._log_error(f"test/rel_l2_percent/{grid_key(labels.problem.grid)}", labels)
+
+    def predict_step(self, batch: Any) -> Any:
+        """For labels, or for the (u0, nu, alpha, s) of your own loader."""
+        return self.surrogate.answer(batch.problem) if isinstance(batch, Labels) else self(*batch)
+
+    def _log_error(self, name: str, labels: Labels) -> None:
+        # Summed here, as Lightning's weighted mean over ranks rounds the count down.
+        error = 100 * errors(self.surrogate, labels)
+        local = torch.stack([error.sum(), error.new_tensor(len(error))])
+        total, count = self.trainer.strategy.reduce(local, reduce_op="sum")
+        self.log(name, total / count, prog_bar=True, sync_dist=True, batch_size=int(count))
 
     def learning_rate(self, step: int) -> float:
-        """A linear warm-up, then a cosine. It depends on the step alone, so it has no state."""
-        settings, total = self.config["optimizer"], self.config["trainer"]["max_steps"]
-        peak, warmup = settings["lr"], round(settings["warmup"] * total)
-        if step < warmup:
-            return peak * (step + 1) / warmup
-        final = min(settings["final_lr"], peak)
-        return (
-            final
-            + (peak - final) * (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
-        )
+        return optimizers.learning_rate(self.settings.optimizer, step, self.total_steps)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate(self.global_step)
-        if (clip := self.config["optimizer"]["clip"]) is not None:
-            torch.nn.utils.clip_grad_norm_(self.parameters(), clip)
+    def configure_optimizers(self) -> Any:
+        """The rate's schedule spans the Trainer's steps, or the settings' if it has no limit."""
+        optimizer = optimizers.optimizer(self.settings.optimizer, self.parameters())
+        if (trainer := self._trainer) is None:
+            return optimizer
+        steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
+        self.total_steps = int(steps) if 0 < steps < float("inf") else self.total_steps
+        schedule = optimizers.Schedule(optimizer, self.settings.optimizer, self.total_steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings = self.config["optimizer"]
-        arguments = {"lr": settings["lr"], "weight_decay": settings["weight_decay"]}
-        if settings["name"] == "soap":
-            return SOAP(self.parameters(), **arguments)
-        kind = torch.optim.AdamW if settings["name"] == "adamw" else torch.optim.Adam
-        return kind(self.parameters(), fused=True, **arguments)
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        limit = self.settings.optimizer.clip if gradient_clip_val is None else gradient_clip_val
+        if limit and gradient_clip_algorithm == "value":
+            torch.nn.utils.clip_grad_value_(self.parameters(), limit)
+        elif limit:
+            torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
+
+    def on_fit_start(self) -> None:
+        provenance = self.surrogate.provenance
+        provenance["hardware"] = {**hardware(self.device), "ranks": self.trainer.world_size}
+        self.started = time.perf_counter() - provenance.get("timings", {}).get("train_seconds", 0)
+
+    def on_train_start(self) -> None:
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, optimizers.Schedule):
+                config.scheduler.go_to(self.global_step)  # a resumed run may have a new length
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.started is not None:
+            provenance, seconds = self.surrogate.provenance, time.perf_counter() - self.started
+            provenance.setdefault("budget", {})["steps"] = self.global_step
+            provenance.setdefault("timings", {})["train_seconds"] = round(seconds, 1)
         header = {"format": "frfno-checkpoint", "version": CHECKPOINT_VERSION}
         checkpoint["frfno"] = header | self.surrogate.describe()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.surrogate.ranges = checkpoint["frfno"]["ranges"]
+        self.surrogate.provenance = checkpoint["frfno"]["provenance"]
 
 
 class PhysicsInformedModule(SurrogateModule):
@@ -77,7 +144,7 @@ class PhysicsInformedModule(SurrogateModule):
 
     def loss(self, batch: Batch) -> Tensor:
         labels, surrogate = batch.labels, self.surrogate
-        problem = labels.problem.discretised(accurate=self.config["labels"]["kind"] != "paper")
+        problem = labels.problem.discretised(accurate=self.settings.labels.kind != "paper")
         if surrogate.timed:
             levels = [replace(labels, problem=problem).level(i) for i in range(labels.u.shape[1])]
             u = torch.stack([surrogate(posed) for posed, _ in levels])
@@ -87,9 +154,10 @@ class PhysicsInformedModule(SurrogateModule):
             fine, history = losses.collocation(problem), problem.grid.refine_cubic(labels.history)
             residual = losses.last_step_residual(fine, surrogate(fine), history, labels.kappa)
         physics = residual.square().mean() / surrogate.operator.std**2
-        return super().loss(batch) + self.config["loss"]["residual_weight"] * physics
+        return super().loss(batch) + self.settings.loss.residual_weight * physics
 
 
 def module_for(surrogate: Surrogate, config: Config) -> SurrogateModule:
-    kind = PhysicsInformedModule if config["loss"]["residual_weight"] else SurrogateModule
-    return kind(surrogate, config)
+    settings = Settings.of(config)
+    kind = PhysicsInformedModule if settings.loss.residual_weight else SurrogateModule
+    return kind(surrogate, settings)

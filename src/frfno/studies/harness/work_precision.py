@@ -11,7 +11,7 @@ from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.uniform import integrate
-from frfno.studies.timing import Timing, interleaved
+from frfno.studies.harness.timing import Timing, interleaved
 from frfno.surrogate.surrogate import Surrogate
 
 Method = Callable[[Problem], Fields]

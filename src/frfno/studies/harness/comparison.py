@@ -6,7 +6,7 @@ from typing import Any
 
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
-from frfno.studies.bench import Record
+from frfno.studies.harness.bench import Record
 
 MODELS = ("frfno", "fno", "pino", "pdno", "cno", "deeponet", "unet")
 RERUN = "Published: the author's rerun in the repository Derek2021Pang/FrFNO, at 8,000 steps."

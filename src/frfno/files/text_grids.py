@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from frfno.data import text_cells
-from frfno.data.text_cells import Row, number
+from frfno.files import text_cells
+from frfno.files.text_cells import Row, number
 
 LARGEST_FILE = 2**29  # bytes
 _INDEX_NAMES = ("", "index", "idx", "id", "i", "row", "unnamed: 0")

@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 import torch
 
 from frfno.data.plan import SolverPlan, plan
-from frfno.data.storage import write_bytes, write_json
 from frfno.evaluation.record import hardware, read_metrics, stamp
-from frfno.evaluation.run_folder import CONFIG, METRICS, OPERATIONAL, flatten, read_config
+from frfno.evaluation.run_folder import CONFIG, METRICS, decisive, read_config
 from frfno.evaluation.tables import Table
+from frfno.files.storage import write_bytes, write_json
+from frfno.settings.run import OPERATIONAL, Settings, upgraded
+from frfno.solver.requests import MAX_STEPS, TOL
 from frfno.training.devices import claim_device
 
 T = TypeVar("T")
@@ -22,6 +24,8 @@ Record = dict[str, Any]
 
 BUDGETS = ("full", "cpu", "toy")
 _PRECISION = "trainer.precision"
+# Defaults that released configs lack. Leaving them out keeps the folders of unfinished runs.
+_ADDED = ("labels.tol", TOL), ("labels.max_steps", MAX_STEPS)
 _ACCURATE_ONLY = ("data.samples", "labels.nodes", "labels.shock_s", "labels.checks")
 
 
@@ -51,7 +55,7 @@ class Bench:
     overrides: Sequence[str]
     only: Sequence[str]
     compose: Callable[[Sequence[str]], dict[str, Any]]
-    launch: Callable[[dict[str, Any], Path], None]
+    launch: Callable[[Settings, Path], object]
     score: Callable[[Path | str, Sequence[str], Path], Record]
     records: dict[str, Record] = field(default_factory=dict)
 
@@ -70,14 +74,14 @@ class Bench:
         """The override for the reduced budget. The full one is the config's own."""
         return self.pick([], [f"trainer.max_steps={cpu}"], [])
 
-    def config(self, *settings: str, experiment: str | None = None) -> dict[str, Any]:
+    def config(self, *settings: str, experiment: str | None = None) -> Settings:
         presets = [name for name in (experiment, self.pick(None, None, "smoke")) if name]
         chosen = [f"experiment=[{','.join(presets)}]"] if presets else []
-        return self.compose([*chosen, *settings, *self.overrides])
+        return Settings.of(self.compose([*chosen, *settings, *self.overrides]))
 
     def plan(self, *settings: str, experiment: str | None = None) -> SolverPlan:
         config = self.config(*settings, experiment=experiment)
-        made = plan(config, claim_device(config))
+        made = plan(config, claim_device(config.trainer))
         if not isinstance(made, SolverPlan):
             raise ValueError("a study solves its own labels: leave data.file out")
         return made
@@ -88,8 +92,9 @@ class Bench:
         As with the device, a finished run in any precision will do unless one is named.
         """
         config = self.config(*settings, experiment=experiment)
-        root, wanted = Path(config["paths"]["outputs"]).expanduser(), _essential(config)
-        name = f"{config['equation']['name']}-{config['model']['name']}-{_digest(wanted)}"
+        root, wanted = Path(config.paths.outputs).expanduser(), _essential(config.plain())
+        digest = _digest(dict(pair for pair in wanted.items() if pair not in _ADDED))
+        name = f"{config.equation.name}-{config.model.name}-{digest}"
         matching = [root / "studies" / "runs" / name]
         if not any(
             setting.startswith(f"{_PRECISION}=") for setting in (*settings, *self.overrides)
@@ -97,8 +102,8 @@ class Bench:
             del wanted[_PRECISION]
         for path in sorted(root.rglob(CONFIG)):
             with suppress(ValueError):
-                stored = _essential(read_config(path.parent))
-                if all(stored.get(key) == value for key, value in wanted.items()):
+                stored = _essential(upgraded(read_config(path.parent)))
+                if {k: v for k, v in stored.items() if k != _PRECISION or k in wanted} == wanted:
                     matching.append(path.parent)
         folder = next((f for f in matching if (f / METRICS).is_file()), matching[0])
         if not (folder / METRICS).is_file():
@@ -107,7 +112,7 @@ class Bench:
 
     def evaluate(self, label: str, source: Run | str, *settings: str) -> Record:
         """Score a run, or shipped weights, under other settings. A run's score is kept with it."""
-        paths = [f"paths.data={self.config()['paths']['data']}"]
+        paths = [f"paths.data={self.config().paths.data}"]
         if isinstance(source, str):
             return self._keep(label, self.score(source, [*settings, *paths], self.scratch(label)))
         folder = source.folder / "evaluations" / _digest([*settings, source.record["budget"]])
@@ -117,7 +122,7 @@ class Bench:
 
     def scratch(self, label: str) -> Path:
         """Where shipped weights, which have no run folder, are scored."""
-        return Path(self.config()["paths"]["outputs"], "studies", "evaluations", label)
+        return Path(self.config().paths.outputs, "studies", "evaluations", label)
 
     def finish(self, name: str, command: str, outcome: Outcome) -> None:
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -145,9 +150,7 @@ def markdown(document: Mapping[str, Any]) -> str:
 
 def _essential(config: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that decide a run's results."""
-    values = dict(flatten(config))
-    idle = OPERATIONAL + (_ACCURATE_ONLY if values.get("labels.kind") == "paper" else ())
-    return {key: value for key, value in values.items() if not key.startswith(idle)}
+    return decisive(config, OPERATIONAL + _ACCURATE_ONLY * (config["labels"]["kind"] == "paper"))
 
 
 def _digest(value: Any) -> str:

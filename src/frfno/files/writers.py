@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from frfno.data import containers
-from frfno.data.storage import atomic
+from frfno.files import containers
+from frfno.files.storage import atomic
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 _LARGEST_CLASSIC_MAT = 2**24  # values; larger arrays are streamed, as MATLAB 7.3

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from frfno import equations
 from frfno.solver.api import propagate, solve
-from frfno.studies.bench import Bench
+from frfno.studies.harness.bench import Bench
 
 ALPHA, S, HORIZON = 0.85, 0.6, 0.015
 

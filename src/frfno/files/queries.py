@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from frfno.data.containers import StoredArray, is_container, open_container, require_file
-from frfno.data.text_cells import number
-from frfno.data.text_grids import read_text
 from frfno.equations import Equation
 from frfno.equations.arguments import as_coefficient, as_fields, as_tensor, make_problem
 from frfno.equations.problem import Fields, Problem
+from frfno.files.containers import StoredArray, is_container, open_container, require_file
+from frfno.files.text_cells import number
+from frfno.files.text_grids import read_text
 
 LARGEST_FIELD = 2**25  # values in one sample: 5,792² or 322³
 LARGEST_BATCH = 2**34  # values in all samples

@@ -1,0 +1,1 @@
+best_checkpoint: {save_top_k: 1}

@@ -1,0 +1,1 @@
+early_stopping: {patience: 5, min_delta: 0.0}

@@ -1,0 +1,1 @@
+lr_monitor: {log_momentum: false}

@@ -1,0 +1,1 @@
+weight_averaging: {decay: 0.99}

@@ -1,0 +1,1 @@
+"""Fitting orders to observations."""
