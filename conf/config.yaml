@@ -7,6 +7,7 @@ defaults:
   - callbacks: null
   - labels: paper
   - equation: burgers
+  - dimension: null
   - model: frfno
   - resolution: published
   - ablation: none

@@ -13,6 +13,7 @@ from frfno.data.plan import plan
 
 ROOT = Path(__file__).parents[1]
 EQUATIONS = sorted(p.stem for p in (ROOT / "conf" / "equation").glob("*.yaml"))
+SHIPPED = [name for name in EQUATIONS if name != "gray_scott"]
 CPU = torch.device("cpu")
 
 

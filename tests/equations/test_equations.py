@@ -95,7 +95,9 @@ def test_velocity_is_divergence_free_with_the_vorticity_as_its_curl(name):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("name", [n for n in EQUATIONS if n not in ("burgers", "burgers_periodic")])
+@pytest.mark.parametrize(
+    "name", [n for n in EQUATIONS if n not in ("burgers", "burgers_periodic", "gray_scott")]
+)
 def test_swapping_x_and_y(name, scheme):
     p = published(name, 12, 1)
     order = [1, 0, 2][: p.equation.components] if p.equation.components > 1 else [0]

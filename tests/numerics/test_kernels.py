@@ -9,18 +9,20 @@ from helpers import relative
 
 import frfno
 from frfno.numerics import tridiagonal
+from frfno.numerics.axes import WALLS
 from frfno.solver import fused
 
 SHAPES = [(9,), (7, 12), (6, 5, 8)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kind", [frfno.DirichletGrid, frfno.PeriodicGrid])
+@pytest.mark.parametrize("kind", WALLS)
 @pytest.mark.parametrize("accurate", [True, False])
-@pytest.mark.parametrize(("dtype", "digits"), [(torch.float32, 1e-5), (torch.float64, 1e-13)])
+@pytest.mark.parametrize(("dtype", "digits"), [(torch.float32, 1e-3), (torch.float64, 1e-9)])
 def test_advection(shape, kind, accurate, dtype, digits):
+    """On noise, WENO's weights amplify rounding where mirrored ghosts make a stencil flat."""
     torch.manual_seed(0)
-    grid = kind(shape, (2.0,) * len(shape), accurate)
+    grid = frfno.Grid(shape, (2.0,) * len(shape), accurate, (kind,) * len(shape))
     u, v = grid.interior(torch.randn(2, 3, 2, *shape, dtype=dtype))
     u[0], v = 0, 1e-4 * v[:, :1]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import EQUATIONS, ROOT, arguments, published, relative, smooth
+from helpers import ROOT, SHIPPED, arguments, published, relative, smooth
 
 import frfno
 from frfno.evaluation.metrics import relative_l2
@@ -84,7 +84,7 @@ def test_predict_is_differentiable_in_every_argument(model):
     assert torch.autograd.gradcheck(result, point, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("name", SHIPPED)
 def test_shipped_weights_meet_their_card(name):
     nodes = {"burgers": 129, "navier_stokes_3d": 24}.get(
         name, 65 - ("navier" in name or "periodic" in name)

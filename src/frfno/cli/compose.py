@@ -64,8 +64,17 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
             )
         elif key == "resolution":
             value = ",".join(f"train{v}" if v.isdigit() else v for v in value.split(","))
+        elif key == "dimension":
+            value = ",".join(f"{v}d" if v.isdigit() else v for v in value.split(","))
         result.append((_forced(key) if equals else key) + equals + value)
     return result
+
+
+def sized(arguments: Sequence[str]) -> list[str]:
+    """The arguments, with the grids and budgets that suit `equation.ndim`."""
+    ndim = pop(list(arguments), "equation.ndim")
+    wanted = ndim in ("1", "3") and pop(list(arguments), "dimension") is None
+    return [f"dimension={ndim}"] * wanted + list(arguments)
 
 
 def _forced(key: str) -> str:
@@ -145,7 +154,7 @@ def fresh(arguments: Sequence[str]) -> dict[str, Any]:
     GlobalHydra.instance().clear()
     try:
         with initialize_config_dir(str(CONF), version_base="1.3"):
-            return plain(compose("config", for_hydra(overrides)), search)
+            return plain(compose("config", for_hydra(sized(overrides))), search)
     except HydraException as error:
         raise ValueError(describe(error)) from None
     finally:

@@ -34,7 +34,7 @@ def run(arguments: list[str]) -> None:
     arguments = compose.inheriting(arguments)
     compose.offer_models(*compose.config_dirs(arguments))
     saved = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    ordered = _overrides_first(compose.for_hydra(arguments))
+    ordered = _overrides_first(compose.for_hydra(compose.sized(arguments)))
     sys.argv = ["frfno train", *ordered]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the caller words the error
 

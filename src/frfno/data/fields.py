@@ -77,7 +77,10 @@ class Series(Family):
 
 
 class Sine(Series):
-    """Sine modes with amplitudes |k|^-decay. A mean makes the field jump at the walls."""
+    """Sine modes with amplitudes |k|^-decay. A mean makes the field jump at zero walls.
+
+    Between other walls, the modes are those that suit them.
+    """
 
     def noise_shape(self, ndim: int) -> tuple[int, ...]:
         return (self.modes,) * ndim
@@ -85,7 +88,9 @@ class Sine(Series):
     def raw(self, noise: Noise, grid: Grid) -> Fields:
         k = torch.arange(1, self.modes + 1, dtype=torch.float64)
         amplitude = _lattice(k, grid.ndim).square().sum(0) ** (-self.decay / 2)
-        return _synthesise(noise * amplitude, [phase.sin() for phase in _phases(grid, k)])
+        return _synthesise(
+            noise * amplitude, [grid.harmonics(i, k, state=True) for i in range(grid.ndim)]
+        )
 
 
 class Fourier(Series):
@@ -136,9 +141,10 @@ class LogNormal(Family):
 
         def cosines(on: Grid) -> Float[Tensor, "terms *nodes"]:
             modes = torch.ones(self.terms, *on.shape, dtype=torch.float64)
-            for axis, (x, length) in enumerate(zip(on.coordinates(), on.lengths, strict=True)):
-                modes = modes * torch.cos(
-                    math.pi / length * x * k[:, axis].view(-1, *[1] * on.ndim)
+            for axis in range(on.ndim):
+                waves = on.harmonics(axis, k[:, axis].double(), state=False)
+                modes = modes * waves.view(
+                    -1, *[n if i == axis else 1 for i, n in enumerate(on.shape)]
                 )
             return modes
 
@@ -178,6 +184,36 @@ class Bounded(Family):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Bumps(Family):
+    """`count` Gaussian bumps, at the same places in every component, on a background.
+
+    `widths` is their range as shares of the box. `background` and `heights` are per component.
+    """
+
+    count: int = 4
+    widths: Sequence[float] = (0.04, 0.2)
+    background: Sequence[float] = (0.0,)
+    heights: Sequence[float] = (1.0,)
+
+    def noise_shape(self, ndim: int) -> tuple[int, ...]:
+        return self.count, 1 + ndim
+
+    def render(self, noise: Noise, grid: Grid, reference: Grid) -> Fields:
+        spread = (..., *[None] * grid.ndim)
+        share, *centres = (part[spread] for part in torch.special.ndtr(noise[:, 0]).unbind(-1))
+        width, clear = self.widths[0] + share * (self.widths[1] - self.widths[0]), torch.ones(())
+        for x, centre, axis in zip(grid.coordinates(), centres, grid.axes, strict=True):
+            apart = x / axis.length - centre
+            apart = apart if axis.ends else torch.sin(math.pi * apart) / math.pi
+            clear = clear * torch.exp(-((apart / width) ** 2))
+        cover = 1 - (1 - clear).prod(1, keepdim=True)
+        background, height = (noise.new_tensor(v)[spread] for v in (self.background, self.heights))
+        return grid.embed(
+            grid.interior(background + height * cover).expand(-1, noise.shape[1], *[-1] * grid.ndim)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Constant(Family):
     """One of `values`, each as likely, over the whole domain."""
 
@@ -198,6 +234,7 @@ FAMILIES: dict[str, type[Family]] = {
     "curl": Curl,
     "lognormal": LogNormal,
     "bounded": Bounded,
+    "bumps": Bumps,
     "constant": Constant,
 }
 

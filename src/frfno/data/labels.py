@@ -198,7 +198,13 @@ def concatenate(parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def common_nodes(equation: Equation, grids: Sequence[int], at_least: int | None) -> int:
-    """The smallest grid of `at_least` nodes that contains the nodes of all `grids`."""
-    walls = equation.domain.walls
-    step = math.lcm(*(nodes - walls for nodes in grids))
-    return step * max(1, math.ceil(((at_least or 0) - walls) / step)) + walls
+    """The smallest grid of `at_least` nodes that contains the nodes of all `grids`.
+
+    If only a far larger one would, as for odd numbers of nodes on a ring, it is the finest of them,
+    and the others are interpolated.
+    """
+    ends = max(axis.ends for axis in equation.grid(8).axes)
+    step, finest = math.lcm(*(nodes - ends for nodes in grids)), max(*grids, at_least or 0)
+    if step > 8 * finest:
+        return finest
+    return step * max(1, math.ceil(((at_least or 0) - ends) / step)) + ends

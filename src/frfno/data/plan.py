@@ -125,7 +125,7 @@ class SolverPlan:
         """The steps of the first listed grid that is as fine; beyond the list, in proportion."""
         table = sorted(self.labels.steps)
         listed, steps = next((row for row in table if row[0] >= nodes), table[-1])
-        walls = self.equation.domain.walls
+        walls = self.equation.grid(8).axes[0].ends
         return max(steps, steps * (nodes - walls) // (listed - walls))
 
     def _draws(self, split: str) -> Draws:

@@ -102,19 +102,19 @@ def as_coefficient(equation: Equation, name: str, value: Tensor, u0: Fields) -> 
 
 def require_zero_walls(name: str, u: Fields, grid: Grid, first: int = 0) -> None:
     """Refuse a Dirichlet field whose walls are not zero. Samples are counted from `first`."""
-    if not grid.walls:
+    if not (dims := [dim for dim, axis in zip(grid.dims, grid.axes, strict=True) if axis.trimmed]):
         return
     u = u.detach()
-    edges = [u.narrow(dim, end, 1).flatten(1) for dim in grid.dims for end in (0, -1)]
+    edges = [u.narrow(dim, end, 1).flatten(1) for dim in dims for end in (0, -1)]
     walls = torch.cat(edges, 1).abs().amax(1)
     size = torch.maximum(u.flatten(1).amax(1), -u.flatten(1).amin(1))
     if bool((bad := walls > _WALL_TOLERANCE * size).any()):
         i = int(bad.nonzero()[0])
         raise ValueError(
             f"{name} reaches {float(walls[i]):.3g} on the walls of sample {first + i}, where it "
-            "must be 0. A Dirichlet grid of N intervals stores N+1 nodes per axis, and the first "
-            "and last are the walls. If the array holds interior nodes only, pad it with zeros, "
-            "or pass interior=true on the command line"
+            "must be 0. Choose walls=fixed to hold the walls at these values, or walls=neumann to "
+            "insulate them (equation.walls=… on the command line). If the array leaves out the "
+            "walls, pad it with zeros, or pass interior=true"
         )
 
 

@@ -9,10 +9,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from frfno.equations.spelling import nearest
+from frfno.numerics.axes import WALLS
 from frfno.numerics.grids import DirichletGrid, Grid
 from frfno.numerics.propagator import Matrix
 
 State = Float[Tensor, "batch component *interior"]
+_OF_THE_CLASS: Any = None  # subclasses set `ndim` and `walls` as plain class attributes
 
 
 @dataclass(frozen=True)
@@ -39,21 +42,58 @@ class Equation:
         lengths: The sides of the box; the unit box by default.
         diffusion: The matrix D, for cross-diffusion; the identity by default.
         coupling: The matrix J; zero by default.
+        ndim: 1, 2 or 3; the class's by default.
+        walls: "dirichlet", "fixed", "neumann" or "periodic", for all axes or as one for each;
+            those of the class's `domain` by default.
     """
 
     horizon: float
     lengths: tuple[float, ...] | None = None
     diffusion: Matrix | None = None
     coupling: Matrix | None = None
+    ndim: int = _OF_THE_CLASS
+    walls: str | tuple[str, ...] = _OF_THE_CLASS
 
     name: ClassVar[str] = ""  # set by `register_equation`
     domain: ClassVar[type[Grid]] = DirichletGrid
-    ndim: ClassVar[int] = 2
     components: ClassVar[int] = 1
     coefficients: ClassVar[int] = 1  # fields ν: one for all components, or one each
     flow_axes: ClassVar[tuple[int, ...]] = ()  # the axes along which N advects
 
+    def __init_subclass__(cls) -> None:
+        """Settle the box first, even if a subclass's `__post_init__` does not call ours."""
+        if (own := vars(cls).get("__post_init__")) is not None:
+
+            def settled_first(self: Equation, *given: Any) -> None:
+                self._settle_box()
+                own(self, *given)
+
+            cls.__post_init__ = settled_first  # type: ignore[method-assign]
+
+    @classmethod
+    def usual_walls(cls) -> str | tuple[str, ...]:
+        return _frozen(cls.walls) or cls.domain.kind
+
+    def _settle_box(self) -> None:
+        walls, ndim = _frozen(self.walls) or self.usual_walls(), _frozen(self.ndim)
+        if ndim is None:
+            ndim = len(walls) if isinstance(walls, tuple) else type(self).ndim
+        if isinstance(ndim, bool) or not isinstance(ndim, int) or ndim not in (1, 2, 3):
+            raise ValueError(f"ndim={ndim!r} is not allowed: give 1, 2 or 3")
+        each = walls if isinstance(walls, tuple) else (walls,) * ndim
+        if len(each) != ndim or not all(isinstance(kind, str) and kind in WALLS for kind in each):
+            hint = "".join(nearest(kind, WALLS) for kind in set(map(str, each)) - set(WALLS))
+            raise ValueError(
+                f"walls={walls!r} is not allowed: give one of {', '.join(WALLS)}, or a list of "
+                f"{ndim} with one for each axis.{hint}"
+            )
+        flow_axes = tuple(axis for axis in self.flow_axes if axis < ndim)
+        vars(self).update(
+            ndim=ndim, walls=each if len(set(each)) > 1 else each[0], flow_axes=flow_axes
+        )
+
     def __post_init__(self) -> None:
+        self._settle_box()
         for field in fields(self):
             value = _frozen(getattr(self, field.name))
             object.__setattr__(self, field.name, value)
@@ -84,6 +124,12 @@ class Equation:
         """Generators of the symmetries that training may augment by."""
         return ()
 
+    def box_symmetries(self, first_sign: int = 1) -> tuple[Symmetry, ...]:
+        """A mirror on each axis, that on x scaling u by `first_sign`; and shifts on the rings."""
+        mirrors = [Symmetry((axis,), (1 if axis else first_sign,)) for axis in range(self.ndim)]
+        rings = tuple(i for i, axis in enumerate(self.grid(8).axes) if not axis.ends)
+        return *mirrors, *[Symmetry(shift=rings)] * bool(rings)
+
     def derived(self, u: State, grid: Grid) -> dict[str, State]:
         """Further quantities whose error a run reports, by name."""
         return {}
@@ -91,7 +137,15 @@ class Equation:
     def grid(self, shape: int | tuple[int, ...], *, accurate: bool = True) -> Grid:
         """The grid with `shape` stored nodes on this equation's domain."""
         shape = (shape,) * self.ndim if isinstance(shape, int) else tuple(shape)
-        return self.domain(shape, self.lengths or (1.0,) * self.ndim, accurate)
+        lengths, walls = self.lengths or (1.0,) * self.ndim, self.walls
+        if walls == self.domain.kind:
+            return self.domain(shape, lengths, accurate)
+        return Grid(
+            shape, lengths, accurate, walls if isinstance(walls, tuple) else (walls,) * self.ndim
+        )
+
+
+Equation.ndim = 2
 
 
 def _frozen(value: Any) -> Any:

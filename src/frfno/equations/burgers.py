@@ -32,7 +32,7 @@ class Burgers(Equation):
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
-        return Symmetry(mirror=(0,), signs=(-1,)), Symmetry(mirror=(1,))
+        return self.box_symmetries(first_sign=-1)
 
 
 @register_equation("burgers_periodic")
@@ -42,15 +42,21 @@ class PeriodicBurgers(Burgers):
 
     domain = PeriodicGrid
 
-    @property
-    def symmetries(self) -> tuple[Symmetry, ...]:
-        return *super().symmetries, Symmetry(shift=(0, 1))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.walls != "periodic":
+            raise ValueError(
+                f"walls={self.walls!r} is not allowed for burgers_periodic: use burgers"
+            )
 
 
 @register_equation("burgers_vector")
 @dataclass(frozen=True, kw_only=True)
 class VectorBurgers(Equation):
-    """D_t^α U = -ν (-Δ)^s U - (U·∇)U for U = (u, v) with zero walls, and a ν per component."""
+    """D_t^α U = -ν (-Δ)^s U - (U·∇)U for U = (u, v) with zero walls, and a ν per component.
+
+    U has two components in any dimension: in 1-D v is only carried, and nothing flows along z.
+    """
 
     horizon: float = 0.05
 
@@ -60,6 +66,10 @@ class VectorBurgers(Equation):
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         first, second = u[:, :1], u[:, 1:]
+        if grid.ndim == 1:
+            return torch.cat(
+                [grid.self_advection(first, 0), grid.advection(second, first, 0)], 1
+            ).neg_()
         along = [grid.self_advection(first, 0), grid.self_advection(second, 1)]
         across = [grid.advection(first, second, 1), grid.advection(second, first, 0)]
         return torch.cat([a.add_(b) for a, b in zip(along, across, strict=True)], 1).neg_()

@@ -24,6 +24,19 @@ class NavierStokes(Equation):
 
     domain = PeriodicGrid
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.walls != "periodic":
+            raise ValueError(
+                f"walls={self.walls!r} is not allowed for {self.name}: no-slip gives the vorticity "
+                "no condition of its own at a wall, so it is solved on a periodic box only"
+            )
+        if self.ndim != type(self).ndim:
+            raise ValueError(
+                f"ndim={self.ndim} is not allowed for {self.name}: the vorticity is a scalar in "
+                "2-D and a vector in 3-D, so use navier_stokes_2d or navier_stokes_3d"
+            )
+
     def velocity(self, vorticity: State, grid: Grid) -> State:
         """Biot-Savart: the divergence-free velocity of zero mean whose curl is ω."""
         return curl(grid.inverse_laplacian(vorticity), grid)

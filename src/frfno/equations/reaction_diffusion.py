@@ -10,13 +10,13 @@ from frfno.numerics.grids import Grid
 @register_equation("diffusion")
 @dataclass(frozen=True, kw_only=True)
 class Diffusion(Equation):
-    """D_t^α u = -ν(x) (-Δ)^s u on the unit square with zero walls."""
+    """D_t^α u = -ν(x) (-Δ)^s u on a box; by default the unit square with zero walls."""
 
     horizon: float = 0.02
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
-        return Symmetry(mirror=(0,)), Symmetry(mirror=(1,))
+        return self.box_symmetries()
 
 
 @register_equation("fisher_kpp")

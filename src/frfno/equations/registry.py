@@ -49,6 +49,8 @@ def equation(name: str | Equation, **parameters: Any) -> Equation:
             f"{nearest(unknown[0], allowed)}"
         )
     if isinstance(name, Equation):
+        if isinstance(walls := parameters.get("walls"), list | tuple):
+            parameters.setdefault("ndim", len(walls))
         return replace(name, **parameters) if parameters else name
     return cls(**parameters)
 
@@ -60,4 +62,14 @@ def describe(instance: Equation) -> dict[str, Any]:
             f"{type(instance).__name__} has no name to store: decorate it with "
             "@frfno.register_equation(NAME)"
         )
-    return {"name": instance.name, **json.loads(json.dumps(asdict(instance)))}
+    values = asdict(instance)
+    # Left out where they are the class's own, as released files and cache keys have it.
+    usual = {"ndim": type(instance).ndim, "walls": instance.usual_walls()}
+    for field in fields(instance):
+        if (
+            field.default is None
+            and field.name in usual
+            and values[field.name] == usual[field.name]
+        ):
+            del values[field.name]
+    return {"name": instance.name, **json.loads(json.dumps(values))}

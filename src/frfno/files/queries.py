@@ -99,8 +99,13 @@ class Queries:
         size = self.template[0].numel()
         if size > LARGEST_FIELD:
             raise _too_large("u0", self.shape, LARGEST_FIELD, "in one sample: use a coarser grid")
-        if layout.interior and not equation.domain.walls:
-            raise ValueError(f"interior=true does not apply to {equation.name}, which has no walls")
+        self.trimmed = [axis.trimmed for axis in equation.grid(8).axes]
+        if layout.transpose:
+            self.trimmed.reverse()
+        if layout.interior and not any(self.trimmed):
+            raise ValueError(
+                f"interior=true does not apply to {equation.name}, which has no zero walls"
+            )
         self.count, self.chunk = len(self.template), max(1, _CHUNK_VALUES // size)
         self.is_batch = len(self.given) > equation.ndim + (equation.components > 1)
 
@@ -122,7 +127,9 @@ class Queries:
         """Samples of a field in the package's layout; `walls` pads an interior array."""
         array, ndim = self.arrays[name], self.equation.ndim
         template, nodes = self.template, self.template.shape[2:]
-        if self.layout.interior and array.shape[-ndim:] == tuple(n + 2 for n in nodes):
+        if self.layout.interior and array.shape[-ndim:] == tuple(
+            n + 2 * t for n, t in zip(nodes, self.trimmed, strict=True)
+        ):
             template = template.new_empty(*template.shape[:2], *array.shape[-ndim:])
         # The whole array decides, by its shape alone, whether its first axis is the batch.
         whole = as_coefficient(
@@ -134,16 +141,19 @@ class Queries:
         values = values.reshape(-1, whole.shape[1], *spatial)
         values = values.expand(rows.stop - rows.start, *whole.shape[1:])
         if self.layout.interior and template is self.template:
-            widths = [(0, 0)] * 2 + [(1, 1)] * ndim
+            widths = [(0, 0)] * 2 + [(t, t) for t in self.trimmed]
             values = torch.from_numpy(np.pad(values.numpy(), widths, walls))  # type: ignore[call-overload]
         return self._transposed(values)
 
     def as_given(self, u: Fields) -> np.ndarray:
         """Results in the layout of the `u0` file, to be joined along their first axis."""
-        u = self._transposed(u.cpu())
         if self.layout.interior:
             u = self.equation.grid(u.shape[2:]).interior(u)
-        return u.numpy().reshape((-1, *self.shape[1:]) if self.is_batch else self.shape)
+        return (
+            self._transposed(u.cpu())
+            .numpy()
+            .reshape((-1, *self.shape[1:]) if self.is_batch else self.shape)
+        )
 
     def _orders(self, name: str, rows: slice) -> np.ndarray:
         values = self.arrays[name].read()

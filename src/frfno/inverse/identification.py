@@ -155,7 +155,9 @@ def _residual(surrogate: Surrogate, problem: Problem, values: Tensor, used: Tens
     trained = surrogate.provenance.get("budget", {}).get("batches", [])
     finest = max((int(key.partition("x")[0]) for key, _ in trained), default=0)
     grid = problem.grid
-    fine = problem.resampled(grid.refined(max(1, (finest - grid.walls) // max(grid.intervals))))
+    fine = problem.resampled(
+        grid.refined(max(1, (finest - grid.axes[0].ends) // max(grid.intervals)))
+    )
 
     def residual(orders: Float[Tensor, "2"]) -> Tensor:
         alpha, s = (order.to(fine.u0).expand(len(fine)) for order in orders)

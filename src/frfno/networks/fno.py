@@ -14,6 +14,7 @@ from frfno.networks.layers import Channels, Conditions
 from frfno.networks.pointwise import Perceptron
 from frfno.networks.spectral import Block, plain
 from frfno.networks.spectral_training import tiled
+from frfno.numerics.axes import Axis
 from frfno.numerics.grids import Grid
 from frfno.numerics.precision import constant
 
@@ -62,10 +63,15 @@ class FNO(nn.Module):
 
     def period(self, grid: Grid) -> tuple[int, ...]:
         """The nodes per axis after padding."""
-        if self.padding == "fixed":
-            return tuple(max(n + self.cells, 2 * self.modes) for n in grid.shape)
-        axes = zip(grid.shape, grid.intervals, strict=True)
-        return tuple(max(n, round(intervals * (1 + self.fraction))) for n, intervals in axes)
+
+        def padded(axis: Axis) -> int:
+            if grid.kinds and not axis.ends:  # a ring among chosen walls; a torus sets the fraction
+                return axis.nodes
+            if self.padding == "fixed":
+                return max(axis.nodes + self.cells, 2 * self.modes)
+            return max(axis.nodes, round(axis.intervals * (1 + self.fraction)))
+
+        return tuple(map(padded, grid.axes))
 
     def forward(self, fields: Channels, conditions: Conditions, grid: Grid) -> Channels:
         extra = layers.coordinate_channels(grid, fields)

@@ -44,6 +44,9 @@ def mittag_leffler(
     index = (piece.int() + start).flatten()
     a, b, c, d = (row.flatten().index_select(0, index).view(z.shape) for row in cubics)
     t = position - piece
+    a = torch.where(
+        piece == 0, torch.ones_like(a), a
+    )  # so that a mode that does not decay is kept exactly
     return torch.addcmul(a, t, torch.addcmul(b, t, torch.addcmul(c, t, d))) * damping
 
 

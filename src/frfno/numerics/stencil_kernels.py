@@ -9,11 +9,51 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from frfno.numerics.axes import Axis
 from frfno.numerics.compiled import inlined, vectorised
+from frfno.numerics.precision import constant
 from frfno.numerics.stencils import EPSILON, GHOSTS, ROUNDING
 
 CONSERVATIVE, ADVECTIVE = range(2)
+
+
+def advect(
+    u: Tensor,
+    velocity: Tensor,
+    axis: Axis,
+    dim: int,
+    ndim: int,
+    scale: float,
+    accurate: bool,
+    flux: bool,
+) -> Tensor:
+    """`scale` times the stencil that `accurate` and `flux` choose, along the tensor's `dim`."""
+    if not (own := velocity is u):
+        u, velocity = torch.broadcast_tensors(u, velocity.to(u.dtype))
+    whole = tuple(u.shape)
+    shape = -1, math.prod(whole[-ndim:dim]), whole[dim], math.prod(whole[dim:][1:])
+    field = u.contiguous().numpy().reshape(shape)
+    flow = field if own else velocity.contiguous().numpy().reshape(shape)
+    out, ghosts = np.empty_like(field), _ghost_table(axis, field.itemsize)
+    if accurate:
+        weno(CONSERVATIVE if flux else ADVECTIVE, field, flow, own, *ghosts, scale, out)
+    else:
+        first_order(field, flow, *ghosts, scale, out)
+    return torch.from_numpy(out.reshape(whole))
+
+
+@constant
+def _ghost_table(axis: Axis, itemsize: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each ghost node, the two nodes that it is made of, and their weights."""
+    n = axis.nodes - 2 * axis.trimmed
+    near = np.unique(np.r_[: GHOSTS + 1, n - GHOSTS - 1 : n].clip(0, n - 1))
+    units = torch.from_numpy(1.0 * (near[:, None] == np.arange(n)))
+    ghosts = np.delete(axis.ghosts(units, -1, GHOSTS).numpy(), slice(GHOSTS, -GHOSTS), 1).T
+    chosen = np.argsort(-np.abs(ghosts), 1)[:, :2]
+    return near[chosen].astype(f"i{itemsize}", "C"), np.take_along_axis(ghosts, chosen, 1).copy()
 
 
 @vectorised

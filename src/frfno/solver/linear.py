@@ -10,7 +10,7 @@ from torch import Tensor
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics.precision import full_precision
-from frfno.numerics.propagator import Matrix, propagator
+from frfno.numerics.propagator import Matrix, linear_operator, propagator
 
 
 def base_fields(
@@ -19,24 +19,34 @@ def base_fields(
     *,
     steps: int | None = None,
     diagonal: bool = False,
+    direct: bool = False,
 ) -> Float[Tensor, "variant batch component *interior"]:
     """The response to `problem.u0` at the orders, mean ν and time of each variant.
 
     Args:
         steps: Give the response of so many L1 steps instead of the exact one.
         diagonal: Leave out the off-diagonal entries of the equation's matrices.
+        direct: See `propagator`.
     """
     equation, grid = problem.equation, problem.grid
     if diagonal:
         diffusion, coupling = _diagonal(equation.diffusion), _diagonal(equation.coupling)
         equation = replace(equation, diffusion=diffusion, coupling=coupling)
     with full_precision(problem.u0.device):
-        spectrum = grid.transform(grid.interior(problem.u0))
+        u0 = grid.interior(problem.u0)
+        lift = grid.lift(u0) if grid.holds else 0
+        spectrum = grid.transform(u0 - lift if grid.holds else u0)
         fields = []
         for variant in variants:
+            rest = None
+            if grid.holds and equation.coupling is not None:  # where -J·lift would take u - lift
+                rate = grid.symbol_power(variant.s) * variant.mean_nu()
+                operator = linear_operator(rate, equation.diffusion, equation.coupling)
+                pull = grid.transform(grid.lift(u0)) @ spectrum.new_tensor(equation.coupling).T
+                rest = -torch.linalg.solve(operator, pull[..., None])[..., 0]
             response = propagator(
                 grid,
-                spectrum,
+                spectrum if rest is None else spectrum - rest,
                 variant.mean_nu(),
                 variant.alpha,
                 variant.s,
@@ -44,9 +54,10 @@ def base_fields(
                 diffusion=equation.diffusion,
                 coupling=equation.coupling,
                 steps=steps,
+                direct=direct,
             )
-            fields.append(grid.inverse(response))
-        return torch.stack(fields)
+            fields.append(grid.inverse(response if rest is None else response + rest))
+        return torch.stack(fields) + lift if grid.holds else torch.stack(fields)
 
 
 def base_field(problem: Problem, *, steps: int | None = None) -> State:

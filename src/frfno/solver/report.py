@@ -65,6 +65,8 @@ def unresolved(
     shares = []
     for field in u:
         size = field.abs().amax(grid.dims, keepdim=True).clamp_min(torch.finfo(u.dtype).tiny)
-        spectrum = grid.transform(field / size).flatten(0, -3)
-        shares.append((spectrum[top].norm(dim=0) / spectrum.norm(dim=0).clamp_min(1e-3)).amax(1))
+        spectrum = grid.transform((field - grid.lift(field)) / size).flatten(0, -3)
+        shares.append(
+            (spectrum[top].norm(dim=0) / (field / size).flatten(2).norm(dim=2).clamp_min(1)).amax(1)
+        )
     return torch.stack(shares).amax(0)

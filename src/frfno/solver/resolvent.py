@@ -50,10 +50,15 @@ class Resolvent:
         slope = (self.shortfall - 1) * damping
         return slope if self.coupling is None else slope - _mix(self.coupling, x)
 
-    def sweep(self, u: State, explicit: State, damping: State) -> tuple[State, State]:
-        """x - u, and the damping of x."""
+    def sweep(
+        self, u: State, lowered: State, explicit: State, damping: State
+    ) -> tuple[State, State]:
+        """x - u, and the damping of x. `lowered` is u less its lift; see `Grid.lift`."""
         change = torch.addcmul(explicit, self.shortfall, damping)
-        damping = self._filter(u + change, self.multiplier)
+        given = lowered + change
+        if self.coupling is not None and lowered is not u:
+            given = given - _mix(self.coupling, u - lowered)
+        damping = self._filter(given, self.multiplier)
         change.sub_(damping)
         if self.coupling is not None:
             change = _mix(self.uncouple, change.sub_(_mix(self.coupling, u)))

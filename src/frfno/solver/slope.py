@@ -13,11 +13,15 @@ def right_hand_side(problem: Problem, u: State) -> State:
     """F(u) = -ν D (-Δ)^s u - J u + N(u), discretised as `problem.grid` says."""
     grid, equation = problem.grid, problem.equation
     with full_precision(u.device):
-        diffusion = grid.inverse(grid.transform(u) * grid.symbol_power(problem.s))
+        diffusion = grid.inverse(
+            grid.transform(u - grid.lift(u) if grid.holds else u) * grid.symbol_power(problem.s)
+        )
         if equation.diffusion is not None:
             diffusion = _apply(equation.diffusion, diffusion)
         total = equation.nonlinear(u, grid) - grid.interior(problem.nu) * diffusion
-        return total if equation.coupling is None else total - _apply(equation.coupling, u)
+        return grid.free(
+            total if equation.coupling is None else total - _apply(equation.coupling, u)
+        )
 
 
 def _apply(matrix: Matrix, u: State) -> State:

@@ -35,6 +35,7 @@ class Diffusion:
         self.matrix = (
             None if equation.diffusion is None else self.rate.new_tensor(equation.diffusion)
         )
+        self.lift = self.grid.lift(self.grid.interior(problem.u0)) if self.grid.holds else None
         strength = np.ones(equation.components)
         if equation.diffusion is not None:
             strength = np.abs(np.linalg.eigvals(equation.diffusion)).max() * strength
@@ -46,7 +47,7 @@ class Diffusion:
         )
 
     def __call__(self, u: State) -> State:
-        spectrum = self.grid.transform(u).mul_(self.rate)
+        spectrum = self.grid.transform(u if self.lift is None else u - self.lift).mul_(self.rate)
         return self.grid.inverse(spectrum if self.matrix is None else spectrum @ self.matrix.T)
 
     def shift(self, p: Float[Tensor, "batch component"]) -> None:
@@ -133,8 +134,9 @@ class Local:
             ).contiguous()
         else:
             self.inverse = (gain[spatial] / diagonal).unsqueeze(2)
+        self.inverse = grid.free(self.inverse)
         line = fused.Upwind if grid.fused else tridiagonal.Upwind
         self.lines = [
-            line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.walls)
+            line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.axes[axis].ends)
             for axis, velocity in velocities.items()
         ]

@@ -28,11 +28,13 @@ class Stepper:
         self.scheme, self.forcing = scheme, forcing
         self.step_size, self.taken = problem.equation.horizon / steps, 0
         self.u = problem.grid.interior(problem.u0).clone(memory_format=torch.contiguous_format)
+        # Between held walls, the sweeps act on u less the harmonic function of their values.
+        self.lift = problem.grid.lift(self.u) if problem.grid.holds else None
         self.increment = self.past = self.previous_sweep = torch.zeros_like(self.u)
         self.memory = caputo_memory(scheme.weights(problem.alpha, steps), self.u)
         self.kappa = scheme.scale(problem.alpha, self.step_size).to(self.u.dtype)
         self.resolvent = Resolvent(problem, self.kappa)
-        self.damping = self.earlier_damping = self.resolvent.damping(self.u)
+        self.damping = self.earlier_damping = self.resolvent.damping(self._lowered(self.u))
 
     def advance(self) -> None:
         """Take one step. `past` is then its memory term, and `increment` its change."""
@@ -41,13 +43,14 @@ class Stepper:
         if self.forcing is not None:
             known.addcmul_(self.resolvent.kappa, self.forcing((self.taken + 1) * self.step_size))
         self._iterate(known)
+        self.increment = self.problem.grid.free(self.increment)
         self.memory.push(self.increment)
         self.u.add_(self.increment)
         self.taken += 1
 
     def defect(self) -> Float[Tensor, "batch"]:
         """The norm of what the last sweep still changed."""
-        return (self.increment - self.previous_sweep).flatten(1).norm(dim=1)
+        return self.problem.grid.free(self.increment - self.previous_sweep).flatten(1).norm(dim=1)
 
     def _iterate(self, known: State) -> None:
         scheme, u, damping = self.scheme, self.u, self.damping
@@ -60,12 +63,18 @@ class Stepper:
             # Extrapolating N as well would be more accurate, but halves the stable step.
             damping = torch.lerp(self.earlier_damping, damping, 2.0)
         explicit = self._plus_nonlinear(known, u, self.resolvent)
+        lowered = self._lowered(u)
         for sweep in range(scheme.iterations(self.taken)):
             if sweep and scheme.accurate:
-                explicit = self._plus_nonlinear(known, u + self.increment, self.resolvent)
+                explicit = self._plus_nonlinear(
+                    known, u + self.problem.grid.free(self.increment), self.resolvent
+                )
             self.previous_sweep = self.increment
-            self.increment, damping = self.resolvent.sweep(u, explicit, damping)
+            self.increment, damping = self.resolvent.sweep(u, lowered, explicit, damping)
         self.earlier_damping, self.damping = self.damping, damping
+
+    def _lowered(self, u: State) -> State:
+        return u if self.lift is None else u - self.lift
 
     def _plus_nonlinear(self, known: State, x: State, resolvent: Resolvent) -> State:
         equation = self.problem.equation

@@ -91,7 +91,7 @@ class Surrogate(nn.Module):
         return sum(p.numel() // (1 + (".spectral." in k)) for k, p in self.named_parameters())
 
     def forward(self, problem: Problem) -> Fields:
-        """The raw output that training fits: unchecked, in one batch, and not zero at the walls."""
+        """The raw output that training fits: unchecked, in one batch, and free at the walls."""
         columns = [problem.alpha, problem.s, problem.time][: 2 + self.timed]
         shared = all(column.stride(0) == 0 for column in columns)  # one number, broadcast
         if self.timed:
@@ -118,7 +118,9 @@ class Surrogate(nn.Module):
         for start in range(0, len(problem), size):
             part = problem[start : start + size].to(like.device, like.dtype)
             u = self(part) if inner == grid else inner.resample(self(part.resampled(inner)), grid)
-            grid.interior(result[start : start + size]).copy_(grid.interior(u))
+            grid.interior(result[start : start + size]).copy_(
+                grid.hold(grid.interior(u), grid.interior(part.u0))
+            )
         return result
 
     def predict(

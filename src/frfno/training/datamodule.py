@@ -69,7 +69,12 @@ class LabelDataModule(LightningDataModule):
         batches = [[grid_key(grid), max(size, ranks)] for grid, size in self.plan.batches]
         return {
             "seed": self.settings.seed,
-            "budget": {"samples": len(self.train), "batches": batches, "trained_on": kind},
+            "budget": {
+                "steps": 0,
+                "samples": len(self.train),
+                "batches": batches,
+                "trained_on": kind,
+            },
             "label_error_percent": label_error(self.train, self.refined),
             "timings": {"label_seconds": round(self.plan.seconds, 1)},
         }

@@ -117,11 +117,12 @@ class SurrogateModule(LightningModule):
             torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
 
     def on_fit_start(self) -> None:
-        provenance = self.surrogate.provenance
-        provenance["hardware"] = {**hardware(self.device), "ranks": self.trainer.world_size}
-        self.started = time.perf_counter() - provenance.get("timings", {}).get("train_seconds", 0)
+        ranks = self.trainer.world_size
+        self.surrogate.provenance["hardware"] = {**hardware(self.device), "ranks": ranks}
 
     def on_train_start(self) -> None:
+        before = self.surrogate.provenance.get("timings", {}).get("train_seconds", 0)
+        self.started = time.perf_counter() - before
         for config in self.trainer.lr_scheduler_configs:
             if isinstance(config.scheduler, optimizers.Schedule):
                 config.scheduler.go_to(self.global_step)  # a resumed run may have a new length
