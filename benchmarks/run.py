@@ -7,10 +7,11 @@ and transforms; all by default.
 """
 
 import argparse
+import math
 import subprocess
 import sys
 import tempfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ import numpy as np
 import plain
 import torch
 from neuralop.models import FNO
+from torch.utils.flop_counter import FlopCounterMode
 
 import frfno
 from frfno.cli import compose
@@ -26,20 +28,31 @@ from frfno.evaluation.record import hardware, stamp
 from frfno.evaluation.tables import Table
 from frfno.files.storage import write_bytes, write_json
 from frfno.numerics import transforms as lines
+from frfno.numerics.allocator import keep_freed_memory
 from frfno.studies import cost
 from frfno.studies.harness import work_precision
 from frfno.studies.harness.bench import markdown
 from frfno.studies.harness.timing import interleaved
+from frfno.surrogate.building import new_surrogate
 from frfno.training.batches import Batches
-from frfno.training.devices import keep_freed_memory
-from frfno.training.fit import new_surrogate
 from frfno.training.modules import module_for
 
 HEADER = ["work", "ours", "against", "its time", "ratio"]
+# torch's counter leaves these out. It passes the arguments' shapes.
+IN_PLACE_PRODUCTS = dict.fromkeys(
+    [torch.ops.aten.addmm_, torch.ops.aten.baddbmm_],
+    lambda _, left, right, *__, **___: 2 * math.prod(left) * right[-1],
+)
 
 
 def row(work, ours, rival, theirs):
     return [work, str(ours), rival, str(theirs), f"{theirs.median / ours.median:.1f}×"]
+
+
+def matrix_rate(device):
+    """In GFLOP/s."""
+    square = torch.randn(2048, 2048, device=device)
+    return 2 * 2048**3 / 1e9 / interleaved({"": partial(torch.mm, square, square)}, 5)[""].median
 
 
 def peer(device):
@@ -83,7 +96,17 @@ def step(device, rounds):
     }
     times = interleaved(work, 4 * rounds)
     name = "FrFNO training step, batch 64 at 17², data included"
-    return [row(name, times["ours"], "neuraloperator's FNO", times["peer"])]
+    with FlopCounterMode(display=False, custom_mapping=IN_PLACE_PRODUCTS) as counted:
+        work["ours"]()
+    flops, rate = counted.get_total_flops() / 1e9, matrix_rate(device)
+    reached = flops / times["ours"].median
+    share = [
+        f"its {flops:.1f} GFLOP of matrix products",
+        f"{reached:.0f} GFLOP/s",
+        "a large product",
+    ]
+    share += [f"{rate:.0f} GFLOP/s", f"{100 * reached / rate:.0f} %"]
+    return [row(name, times["ours"], "neuraloperator's FNO", times["peer"]), share]
 
 
 def predict(device, rounds):
@@ -109,6 +132,7 @@ def solver(device, rounds):
             "ours": partial(frfno.solve, "burgers", *given, scheme="paper", steps=steps),
             "plain": partial(plain.solve, *given, steps),
         }
+        work["ours"]()
         times = interleaved(work, rounds, warm_up=False)
         name = f"paper scheme at {nodes}², {steps} steps, batch {count}, per sample"
         rows.append(
@@ -171,6 +195,13 @@ def scale(device, rounds):
     codes = [field(513) + call.format(n) for n in counts]
     rows.append(growth("paper scheme at 513², 640 steps", "6,400 steps", codes))
 
+    call = "u, info = frfno.solve('burgers', u / 2, 1, .8, .6, full_output=True)"
+    timed = f"{call.replace('u, info', '_')}; start = time.perf_counter(); {call}"
+    (_, small), (peak, large) = (process(field(n) + timed) for n in (129, 513))
+    allowed = 513**2 * math.log(513) / (129**2 * math.log(129))
+    cells = f"{large:.2f} s, {peak:.2f} GB", f"{large / small:.0f}×; n log n is {allowed:.0f}×"
+    rows.append(["one Burgers solve to tol=1e-3 at 129²", f"{small:.3f} s", "at 513²", *cells])
+
     first = field(65) + "frfno.load('burgers').predict(u, 1, .8, .6)"
     work = {"ours": partial(process, first), "torch": partial(process, "import torch")}
     ours, theirs = interleaved(work, 2 * rounds).values()
@@ -221,24 +252,27 @@ def main():
         parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(PARTS)}")
     keep_freed_memory()  # as `frfno train` does; it helps the peer alike
 
-    square = torch.randn(2048, 2048, device=options.device)
-    rate = 2 * 2048**3 / 1e9 / interleaved({"": partial(torch.mm, square, square)}, 5)[""].median
     rows = [
         r for name in options.parts or PARTS for r in PARTS[name](options.device, options.rounds)
     ]
-    machine = hardware(options.device)
+    publish(Table("Speed", HEADER, rows, ""), "run", options, options.device)
+
+
+def publish(table, script, options, device, **values):
+    """Show a table, and write it with its command and machine."""
+    machine, rate = hardware(device), matrix_rate(device)
     note = (
-        f"Medians, with the fastest and slowest round. {machine['threads']} thread(s) of "
-        f"{machine['cpu']}, on {machine['device']}, where a large float32 matrix product ran at "
+        f"{table.note} Medians, with the fastest and slowest round. {machine['threads']} thread(s) "
+        f"of {machine['cpu']}, on {machine['device']}, where a large float32 matrix product ran at "
         f"{rate:.0f} GFLOP/s."
     )
-    table = Table("Speed", HEADER, rows, note)
+    table = replace(table, note=note.strip())
     table.show()
     command = " ".join(
-        ["python benchmarks/run.py", *options.parts, "--rounds", str(options.rounds)]
+        [f"python benchmarks/{script}.py", *options.parts, "--rounds", str(options.rounds)]
     )
     document = stamp("study") | {"command": command, "hardware": machine, "gflops": rate}
-    document["tables"] = [asdict(table)]
+    document |= values | {"tables": [asdict(table)]}
     write_json(options.out / "metrics.json", document)
     write_bytes(options.out / "table.md", markdown(document).encode())
 

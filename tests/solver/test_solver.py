@@ -5,7 +5,7 @@ import numpy as np
 import plain
 import pytest
 import torch
-from helpers import EQUATIONS, arguments, published, relative, smooth
+from helpers import EQUATIONS, SHIPPED, arguments, published, relative, smooth
 
 import frfno
 from frfno.equations.arguments import make_problem
@@ -66,7 +66,7 @@ def test_a_shock_is_clean_and_moves_at_the_rankine_hugoniot_speed():
     assert u.mean() == pytest.approx(u0.mean(), abs=1e-9)
 
 
-@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("name", SHIPPED)
 def test_linear_limit_is_the_propagator(name):
     p = published(name, 8, 1)
     faint = p.equation, 1e-9 * p.u0, 0.3, 0.8, 0.6  # advection vanishes with the amplitude

@@ -174,7 +174,7 @@ class Recipe:
     def _to_tolerance(
         self, problem: Problem, times: Sequence[Fraction]
     ) -> tuple[uniform.Solution, dict[str, Tensor]]:
-        from frfno.solver.tolerance import integrate  # loads numba
+        from frfno.solver.methods import integrate  # loads numba
 
         grid, horizon = problem.grid, problem.equation.horizon
         found = integrate(problem, [t * horizon for t in times], self.tol, self.max_steps)

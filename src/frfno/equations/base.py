@@ -1,6 +1,7 @@
 """The interface that every equation implements."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from frfno.equations.spelling import nearest
 from frfno.numerics.axes import WALLS
-from frfno.numerics.grids import DirichletGrid, Grid
+from frfno.numerics.grids import DirichletGrid, Grid, Spectrum
 from frfno.numerics.propagator import Matrix
+from frfno.numerics.spectra import Spectra
 
 State = Float[Tensor, "batch component *interior"]
 _OF_THE_CLASS: Any = None  # subclasses set `ndim` and `walls` as plain class attributes
@@ -113,6 +115,10 @@ class Equation:
     def nonlinear(self, u: State, grid: Grid) -> State:
         """N(u) on the interior nodes. Take derivatives from `grid`, so that both schemes work."""
         return torch.zeros_like(u)
+
+    def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum] | None:
+        """N from modes to modes, for flows that a periodic grid resolves."""
+        return None
 
     @property
     def is_linear(self) -> bool:

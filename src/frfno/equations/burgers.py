@@ -1,13 +1,15 @@
 """Burgers' equation: scalar, periodic, vector, and linearly coupled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
 from frfno.equations.base import Equation, State, Symmetry
 from frfno.equations.registry import register_equation
-from frfno.numerics.grids import Grid, PeriodicGrid
+from frfno.numerics.grids import Grid, PeriodicGrid, Spectrum
 from frfno.numerics.propagator import Matrix
+from frfno.numerics.spectra import Spectra
 
 
 @register_equation("burgers")
@@ -25,6 +27,9 @@ class Burgers(Equation):
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         return grid.self_advection(u, 0).mul_(-self.beta)
+
+    def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum]:
+        return lambda u: spectra.transform(spectra.inverse(u).square_(), 0).mul_(-self.beta / 2)
 
     @property
     def is_linear(self) -> bool:

@@ -1,12 +1,14 @@
 """Incompressible Navier-Stokes in vorticity form on the unit torus."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
 from frfno.equations.base import Equation, State, Symmetry
 from frfno.equations.registry import register_equation
-from frfno.numerics.grids import Grid, PeriodicGrid
+from frfno.numerics.grids import Grid, PeriodicGrid, Spectrum
+from frfno.numerics.spectra import Spectra
 
 
 def curl(field: State, grid: Grid) -> State:
@@ -57,6 +59,20 @@ class NavierStokes2D(NavierStokes):
     def nonlinear(self, u: State, grid: Grid) -> State:
         return -grid.transport(u, self.velocity(u, grid).split(1, 1))
 
+    def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum]:
+        """u·∇ω = ∂ₓ∂y(v² - u²) + (∂ₓ² - ∂y²)(uv), which takes four transforms."""
+        to_stream = spectra.symbol.reciprocal().nan_to_num(posinf=0)
+        of_product = spectra.squares[1] - spectra.squares[0]
+
+        def term(vorticity: Spectrum) -> Spectrum:
+            stream = vorticity * to_stream
+            u, minus_v = spectra.inverse(stream, 1), spectra.inverse(stream, 0)
+            product = spectra.transform(u * minus_v)
+            squares = u.square_().addcmul_(minus_v, minus_v, value=-1)
+            return spectra.transform(squares, 0, 1).addcmul_(product, of_product)
+
+        return term
+
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
         return Symmetry(mirror=(0,), signs=(-1,)), Symmetry(mirror=(1,), signs=(-1,))
@@ -79,6 +95,26 @@ class NavierStokes3D(NavierStokes):
         for axis, component in enumerate(u.split(1, 1)):
             total = total.addcmul(component, grid.derivative(velocity, axis))
         return total
+
+    def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum]:
+        """(ω·∇)u - ∇·(u ω)."""
+        to_potential = spectra.symbol.reciprocal().nan_to_num(posinf=0)
+
+        def term(vorticity: Spectrum) -> Spectrum:
+            d = [spectra.inverse(vorticity * to_potential, axis) for axis in range(3)]
+            u = torch.stack([d[i][:, j] - d[j][:, i] for i, j in ((1, 2), (2, 0), (0, 1))], 1)
+            omega, flow = spectra.inverse(vorticity), spectra.transform(u)
+            total = spectra.transform(
+                sum(
+                    (omega[:, [a]] * spectra.inverse(flow, a) for a in (1, 2)),
+                    omega[:, :1] * spectra.inverse(flow, 0),
+                )
+            )
+            for axis in range(3):
+                total -= spectra.transform(u[:, axis : axis + 1] * omega, axis)
+            return total
+
+        return term
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:

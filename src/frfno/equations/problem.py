@@ -1,5 +1,6 @@
 """A batch of initial-value problems in the one layout that the package computes in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +10,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import Equation
-from frfno.numerics.grids import Grid
+from frfno.numerics.grids import Grid, Spectrum
+from frfno.numerics.spectra import spectra
 
 Fields = Float[Tensor, "batch component *nodes"]
 
@@ -30,6 +32,14 @@ class Problem:
         return len(self.u0)
 
     def __getitem__(self, samples: slice | Tensor | np.ndarray) -> Self:
+        if (
+            isinstance(samples, np.ndarray)
+            and samples.dtype != bool
+            and len(samples)
+            and (np.diff(samples) == 1).all()
+            and samples[0] >= 0
+        ):
+            samples = slice(samples[0], samples[-1] + 1)  # a view, which keeps a number broadcast
         u0, nu, alpha, s, time = (tensor[samples] for tensor in self._tensors())
         return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
 
@@ -62,6 +72,21 @@ class Problem:
                 "nu for all: give one field, or use frfno.solve"
             )
         return replace(self, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
+
+    def has_uniform_nu(self) -> np.ndarray:
+        if not any(self.nu.stride()[2:]):  # numbers, broadcast
+            return np.ones(len(self), bool)
+        nu = self.grid.interior(self.nu)
+        return (nu.amax(self.grid.dims) == nu.amin(self.grid.dims)).all(1).cpu().numpy()
+
+    def spectral_term(self) -> Callable[[Spectrum], Spectrum] | None:
+        """The equation's `spectral_term`, if this is a torus and it stands for all of N - J."""
+        equation, owner = self.equation, type(self.equation)
+        last = next(c for c in owner.__mro__ if {"nonlinear", "spectral_term"} & set(vars(c)))
+        fits = self.grid.accurate and equation.walls == "periodic" and equation.coupling is None
+        if not (fits and "spectral_term" in vars(last)):
+            return None
+        return equation.spectral_term(spectra(self.grid, self.u0.dtype, self.u0.device))
 
     def mean_nu(self) -> Float[Tensor, "batch #component"]:
         """The frozen coefficient: the mean of ν over all stored nodes."""

@@ -99,9 +99,10 @@ def _mode_tiles(spectrum: Modes) -> list[slice]:
 
 def _mix_backwards(grad: Modes, spectrum: Modes, weights: Spectral, out: Spectral) -> None:
     """Write the weights' gradient to `out`, and turn `grad` into the spectrum's."""
-    over_i = grad.flip(1)
-    over_i[:, 1].neg_()
-    x, rows, turned = spectrum.flatten(1, 2).mT, grad.flatten(1, 2), over_i.flatten(1, 2)
+    x, rows = spectrum.flatten(1, 2).mT, grad.flatten(1, 2)
     torch.bmm(x, rows, out=out[0])
-    torch.bmm(x, turned, out=out[1])
-    rows.copy_(torch.bmm(rows, weights[0].mT).baddbmm_(turned, weights[1].mT))
+    (real, imaginary), (by_real, by_imaginary) = spectrum.unbind(1), grad.unbind(1)
+    torch.bmm(real.mT, by_imaginary, out=out[1]).baddbmm_(imaginary.mT, by_real, alpha=-1)
+    straight, crossed = (torch.bmm(rows, part.mT).view(grad.shape) for part in weights)
+    torch.add(straight[:, 0], crossed[:, 1], out=by_real)
+    torch.sub(straight[:, 1], crossed[:, 0], out=by_imaginary)

@@ -18,7 +18,7 @@ def compiled(function: F, *, reorder: bool = False) -> F:
     functions of that file.
     """
     options: dict[str, Any] = {
-        "nogil": True,
+        "nogil": reorder,
         "error_model": "numpy",
         "fastmath": _REORDER if reorder else False,
     }

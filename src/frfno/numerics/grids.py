@@ -106,6 +106,13 @@ class Grid:
         """`u`, with the values of `u0` at the nodes that are held."""
         return torch.where(_free(self, torch.bool, u.device), u, u0) if self.holds else u
 
+    def quadrature(self, like: Tensor) -> Interior:
+        """The trapezoidal rule's weights, in cells, under which the Laplacian is symmetric."""
+        weights = like.new_ones(self.shape)
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            weights.movedim(dim, 0)[[0, -1]] /= 1 + axis.ends
+        return self.interior(weights)
+
     def lift(self, u: Interior) -> Interior:
         """The harmonic function with the held values of `u`. (-Δ)^s acts on u less this.
 

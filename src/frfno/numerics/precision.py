@@ -35,7 +35,7 @@ def constant(build: F) -> F:
     does not leave behind something that autograd refuses.
     """
 
-    @functools.lru_cache(maxsize=64)
+    @functools.lru_cache(maxsize=128)
     @functools.wraps(build)
     def cached(*args: Any, **kwargs: Any) -> Any:
         with torch.inference_mode(False), torch.no_grad():

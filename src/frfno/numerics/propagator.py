@@ -54,7 +54,8 @@ def propagator(
     else:
         values, vectors, inverse = _eigen(linear_operator(rate.double(), diffusion, coupling))
         require_dissipative(values)
-    multiplier = mittag_leffler(alpha.double(), clock * values, steps)
+    multiplier = mittag_leffler(alpha.double(), clock * (values + 0j if direct else values), steps)
+    multiplier = multiplier if inverse.is_complex() else multiplier.real
     rotated = torch.einsum("...ij,...j->...i", inverse, spectrum.to(inverse.dtype)) * multiplier
     return torch.einsum("...ij,...j->...i", vectors, rotated).real.to(spectrum.dtype)
 

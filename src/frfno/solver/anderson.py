@@ -23,6 +23,13 @@ PROGRESS = np.dtype(
 
 
 @compiled
+def begin(progress: np.ndarray, running: np.ndarray, allowed: np.ndarray) -> None:
+    for b in range(len(progress)):
+        p = progress[b]
+        p.state, p.allowed, p.best = ITERATING if running[b] else FAILED, allowed[b], math.inf
+
+
+@compiled
 def mixing(
     progress: np.ndarray, dots: np.ndarray, ridge: float, weights: np.ndarray, active: np.ndarray
 ) -> None:

@@ -75,7 +75,7 @@ def solve(
         [] if breakpoints is None else requests.checked_times("breakpoints", breakpoints, horizon)
     )
     if method.accurate and steps is None:
-        from frfno.solver.tolerance import integrate  # loads numba
+        from frfno.solver.methods import integrate  # loads numba
 
         tol = requests.checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
         max_steps = int(max_steps or MAX_STEPS)

@@ -31,6 +31,7 @@ _CLOCK = np.dtype(
         ("care", "f8"),  # tightens the iteration while steps shrink, lest its noise be the cause
         ("rushed", "?"),  # that step is longer than it should be, to finish within the budget
         ("excess", "f8"),  # the summed errors of such steps
+        ("wary", "?"),  # the step outlasts a reaction's growth; see `gauge`
         ("refused", "?"),
         ("budget", "i8"),  # the most steps that it may take
         ("steps", "i8"),

@@ -1,43 +1,51 @@
-"""Problems that need no time steps: linear ones whose ν is uniform."""
+"""Linear problems whose ν is uniform, which the propagator answers."""
 
 from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from frfno.equations.problem import Problem
+from frfno.solver.gauge import FLOOR
 from frfno.solver.linear import base_fields
+from frfno.solver.solution import Solution
 
-_TABLE_ERROR, _DIRECT_ERROR = 3e-7, 1e-13  # of the Mittag-Leffler function, as shares of u0
-
-
-def has_closed_form(problem: Problem) -> np.ndarray:
-    equation = problem.equation
-    if not equation.is_linear or equation.diffusion is not None or equation.coupling is not None:
-        return np.zeros(len(problem), bool)
-    nu = problem.grid.interior(problem.nu).flatten(2)
-    return (nu == nu[..., :1]).flatten(1).all(1).cpu().numpy()
+# Of the Mittag-Leffler function from its table and evaluated directly, as shares of u0; and of the
+# latter through the worst eigenvectors that the propagator takes.
+_TABLE_ERROR, _DIRECT_ERROR, _SYSTEM_ERROR = 3e-7, 1e-16, 1e-11
 
 
-def closed_form(
-    problem: Problem, times: np.ndarray, tol: float
-) -> tuple[Float[Tensor, "time batch component *interior"], np.ndarray]:
-    """The solutions, and a bound on each sample's error."""
-    grid, dtype = problem.grid, problem.u0.dtype
-    problem = problem.to(problem.u0.device, torch.float64)
-    nu = problem.per_sample(grid.interior(problem.nu).flatten(2)[..., 0])
-    first, fields = grid.interior(problem.u0).flatten(2).norm(dim=2), []
-    worst = torch.zeros_like(problem.alpha)
-    for t in times.tolist():
-        posed = replace(problem, nu=nu, time=torch.full_like(problem.alpha, t))
-        for direct, bound in (False, _TABLE_ERROR), (True, _DIRECT_ERROR):
-            u = base_fields(problem, [posed], direct=direct)[0]
-            size = torch.maximum(u.flatten(2).norm(dim=2), 1e-6 * first)
+def suits(problem: Problem) -> np.ndarray:
+    return problem.has_uniform_nu() & problem.equation.is_linear
+
+
+def solve(
+    problem: Problem,
+    samples: np.ndarray,
+    times: np.ndarray,
+    tol: float,
+    max_steps: int,
+    solution: Solution,
+) -> None:
+    """Put into `solution` those samples that meet `tol` this way."""
+    grid, equation = problem.grid, problem.equation
+    part = problem[samples].to(problem.u0.device, torch.float64)
+    nu = part.per_sample(grid.interior(part.nu).flatten(2)[..., 0])
+    first, worst = grid.interior(part.u0).flatten(2).norm(dim=2), torch.zeros_like(part.alpha)
+    ways = [(False, _TABLE_ERROR), (True, _DIRECT_ERROR)]
+    if equation.diffusion is not None or equation.coupling is not None:
+        first, ways = first.amax(1, keepdim=True), [(True, _SYSTEM_ERROR)]
+    for i, t in enumerate(times.tolist()):
+        posed = replace(part, nu=nu, time=torch.full_like(part.alpha, t))
+        for direct, bound in ways:
+            try:
+                u = base_fields(part, [posed], direct=direct)[0]
+            except ValueError:  # a matrix that cannot be diagonalised
+                return
+            size = torch.maximum(u.flatten(2).norm(dim=2), FLOOR * first)
             error = (bound * first / size).nan_to_num(0).amax(1)
             if float(error.max()) <= tol:
                 break
-        fields.append(u.to(dtype))
-        worst = torch.maximum(worst, error.clamp_max(tol))
-    return torch.stack(fields), worst.cpu().numpy()
+        solution.u[i, samples] = u.to(solution.u)
+        worst = torch.maximum(worst, torch.where(u.flatten(1).isfinite().all(1), error, torch.inf))
+    solution.error[samples] = worst.cpu().numpy()

@@ -15,13 +15,14 @@ from frfno.numerics.compiled import vectorised
 from frfno.solver import sweeps
 
 
-def _flat(u: Tensor) -> np.ndarray:
-    return u.contiguous().numpy().reshape(u.shape[0], u.shape[1], -1)
+def flat(u: Tensor) -> np.ndarray:
+    values = u.numpy()
+    return np.ascontiguousarray(values).reshape(len(values), values.shape[1], -1)
 
 
 def norms(u: State) -> np.ndarray:
     out = np.empty(u.shape[:2])
-    _norms(_flat(u), out)
+    _norms(flat(u), out)
     return out
 
 
@@ -41,10 +42,14 @@ class Upwind:
     def __init__(
         self, velocity: Tensor, spacing: float, diagonal: Tensor, dim: int, periodic: bool
     ) -> None:
-        self.lines = -1, velocity.shape[dim], math.prod(velocity.shape[dim:][1:])
-        self.periodic, flow = periodic, self._lines(velocity.contiguous())
+        self.lines = -1, velocity.shape[dim], math.prod(tuple(velocity.shape)[dim:][1:])
+        self.periodic, flow = periodic, self._lines(velocity)
         self.factors = np.empty((4, *flow.shape), flow.dtype)
-        weight = self._lines(diagonal.expand_as(velocity).contiguous())
+        weight = self._lines(
+            diagonal
+            if diagonal.shape == velocity.shape
+            else diagonal.expand_as(velocity).contiguous()
+        )
         _factor(
             np.ascontiguousarray(flow),
             1 / spacing,
@@ -134,34 +139,65 @@ def _solve(factors: np.ndarray, periodic: bool, b: np.ndarray) -> None:
 
 
 class Sweeps(sweeps.Sweeps):
-    def begin(self, guess: State, fixed: State, weight: np.ndarray, unit: np.ndarray) -> None:
-        self.u, self.y, self.g = guess.clone(), torch.zeros_like(guess), torch.empty_like(guess)
-        self.correction = self.y.clone()
-        self.flat = [_flat(u) for u in (guess, fixed, self.u, self.y, self.g, self.correction)]
-        self.weight, self.unit = weight, unit
-        self.stored = self.residuals.numpy(), self.images.numpy()
+    """Its fields are reused from step to step."""
+
+    def __init__(self, nu: Tensor, like: State) -> None:
+        super().__init__(nu, like)
+        self.u, self.y, self.g = (torch.empty(like.shape, dtype=like.dtype) for _ in range(3))
+        self.fixed_values, self.zero = np.zeros((2, *flat(self.u).shape), flat(nu).dtype)
+        self.values = [flat(field) for field in (self.u, self.y, self.g, nu)]
+
+    def reserve(self, length: int) -> None:
+        if self.residuals.shape[1] < length:
+            super().reserve(length)
+            self.stored = self.residuals.numpy(), self.images.numpy()
+
+    def begin(
+        self, guess: State, known: State, damping: State, weight: np.ndarray, unit: np.ndarray
+    ) -> None:
+        (u, y, _, nu), self.start = self.values, flat(guess)
+        _begin(self.start, flat(known), flat(damping), nu, self.fixed_values, u, y)
+        self.weight, self.unit, self.last = weight, unit, self.zero
 
     def residual(self, source: State, p: np.ndarray, inverse: Tensor) -> State:
-        _, fixed, _, y, g, correction = self.flat
-        blocks = inverse.numpy().reshape(*inverse.shape[:3], -1)
-        _residual(_flat(source), fixed, self.weight, p, _flat(self.nu), y, correction, blocks, g)
+        _, y, g, nu = self.values
+        blocks = inverse.numpy().reshape(*y.shape[:2], -1, y.shape[2])
+        _residual(flat(source), self.fixed_values, self.weight, p, nu, y, self.last, blocks, g)
         return self.g
 
     def record(self, k: int, residual: State) -> np.ndarray:
-        dots = np.empty((len(residual), k + 1))
-        _record(self.flat[4], self.flat[3], self.unit, *self.stored, dots)
+        dots = np.empty((len(self.unit), k + 1))
+        _record(self.values[2], self.values[1], self.unit, *self.stored, dots)
         return dots
 
     def mix(self, weights: np.ndarray, active: np.ndarray) -> State:
-        _mix(self.stored[1], weights, active, self.flat[3])
+        _mix(self.stored[1], weights, active, self.values[1])
         return self.y
 
     def update(self, correction: State) -> np.ndarray:
-        guess, _, u, _, _, previous = self.flat
-        change = np.empty(u.shape[:2])
-        self.correction, self.flat[5] = correction, _flat(correction)
-        _update(guess, previous, self.flat[5], u, change)
+        change, previous = np.empty(self.unit.shape), self.last
+        self.correction, self.last = correction, flat(correction)
+        _update(self.start, previous, self.last, self.values[0], change)
         return change
+
+
+@vectorised
+def _begin(
+    guess: np.ndarray,
+    known: np.ndarray,
+    damping: np.ndarray,
+    nu: np.ndarray,
+    fixed: np.ndarray,
+    u: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    for b in range(u.shape[0]):
+        for c in range(u.shape[1]):
+            medium = nu[b, c % nu.shape[1]]
+            for i in range(u.shape[2]):
+                fixed[b, c, i] = known[b, c, i] + medium[i] * damping[b, c, i]
+            for i in range(u.shape[2]):
+                u[b, c, i], y[b, c, i] = guess[b, c, i], 0
 
 
 @vectorised

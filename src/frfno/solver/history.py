@@ -22,8 +22,9 @@ class History:
     """
 
     def __init__(self, like: Flat, error: float) -> None:
-        self.error = error
-        self.rows = like.new_zeros(len(like), 16, like.shape[1])
+        self.error, self.tiny = error, math.sqrt(torch.finfo(like.dtype).tiny)
+        self.kind = np.float32 if like.dtype == torch.float32 else np.float64
+        self.rows = like.new_zeros(len(like), 24, like.shape[1])
         self.folded = like.new_zeros(len(like), 0, like.shape[1])
         # Per sample: the rates and coefficients, and the node to which `folded` was decayed.
         self.exponentials: list[tuple[np.ndarray, np.ndarray] | None] = [None] * len(like)
@@ -39,8 +40,8 @@ class History:
         """
         weights, leading = np.empty((len(clocks), 2, mesh.ROWS)), np.empty(len(clocks))
         mesh.step_weights(clocks, weights, leading)
-        used = int(clocks["count"].max()) + 1
         weights[:, 1] *= unit[:, None]
+        used = max(clocks["count"].tolist()) + 1
         ahead, memory = torch.bmm(self._tensor(weights[..., :used]), self.rows[:, :used]).unbind(1)
         if self.folded.shape[1]:
             reach = np.zeros((len(clocks), 1, self.folded.shape[1]))
@@ -54,9 +55,9 @@ class History:
     def push(self, clocks: np.ndarray, accepted: np.ndarray, increment: Flat) -> None:
         """Record the increments of the accepted steps."""
         counts = clocks["count"]
-        if (highest := int(counts.max())) >= self.rows.shape[1]:
-            self.rows = _grown(self.rows, self.rows.shape[1] + 16)
-        if accepted.all() and counts.min() == highest:
+        if (highest := max(counts.tolist())) >= self.rows.shape[1]:
+            self.rows = _grown(self.rows, self.rows.shape[1] + 24)
+        if len(counts) == 1 or (accepted.all() and counts.min() == highest):
             self.rows[:, highest] = increment
         else:
             samples = accepted.nonzero()[0]
@@ -76,7 +77,7 @@ class History:
 
     def make_room(self, clocks: np.ndarray) -> None:
         """Fold the older intervals of each mesh that is full."""
-        for b in (clocks["count"] == mesh.ROWS - 1).nonzero()[0].tolist():
+        for b in [b for b, n in enumerate(clocks["count"].tolist()) if n == mesh.ROWS - 1]:
             if clocks["alpha"][b] < 1:
                 self._fold(clocks, b)
             shift = mesh.drop_folded(clocks[b])
@@ -98,8 +99,8 @@ class History:
 
     def _tensor(self, weights: np.ndarray) -> Tensor:
         # Weights that would be denormal numbers make a product many times slower.
-        negligible = np.abs(weights) < math.sqrt(torch.finfo(self.rows.dtype).tiny)
-        return torch.from_numpy(np.where(negligible, 0, weights)).to(self.rows)
+        rounded = (weights * (np.abs(weights) > self.tiny)).astype(self.kind)
+        return torch.from_numpy(rounded).to(self.rows.device)
 
 
 def _grown(rows: Float[Tensor, "batch rows values"], count: int) -> Tensor:

@@ -5,9 +5,11 @@ import torch
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.numerics.spectra import spectra
 from frfno.solver import anderson, fused, sweeps
 from frfno.solver.linearisation import Linearisation
-from frfno.solver.splitting import Diffusion, Local
+from frfno.solver.slope import source
+from frfno.solver.splitting import Diffusion, FusedLocal, Local
 from frfno.solver.sweeps import spread
 
 # Iterations between two linearisations. A step that needs more than all of them is shortened.
@@ -17,8 +19,9 @@ _CYCLES = (8, 16, *[anderson.LONGEST_CYCLE] * 30)
 class ImplicitStep:
     """Solves  weight·(u - guess) + known = -νΛu - Ju + N(u)  for each sample of a problem."""
 
-    def __init__(self, problem: Problem, u: State) -> None:
+    def __init__(self, problem: Problem, u: State, spectral: bool = False) -> None:
         self.problem, self.diffusion = problem, Diffusion(problem)
+        self.term = problem.spectral_term() if spectral else None
         self.passes = fused if problem.grid.fused else sweeps
         self.sweeps = self.passes.Sweeps(problem.grid.interior(problem.nu).contiguous(), u)
         self.linearisation = Linearisation(problem.equation, problem.grid, u)
@@ -28,10 +31,16 @@ class ImplicitStep:
 
     def source(self, u: State) -> State:
         """N(u) - Ju."""
-        equation, coupling = self.problem.equation, self.linearisation.coupling
-        value = equation.nonlinear(u, self.problem.grid)
-        value = value if value.dtype == u.dtype and value.shape == u.shape else _conformed(value, u)
-        return value if coupling is None else value - (coupling * u[:, None]).sum(2)
+        if self.term is None:
+            return source(self.problem, u)
+        basis = spectra(self.problem.grid, u.dtype, u.device)
+        return basis.inverse(self.term(basis.transform(u)))
+
+    def unresolved(self, u: State) -> np.ndarray:
+        """The share of `u` that the spectral term does not resolve."""
+        basis = spectra(self.problem.grid, u.dtype, u.device)
+        modes = basis.transform(u)
+        return basis.measure(modes, u - basis.inverse(modes))[1].double().cpu().numpy()
 
     def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
@@ -39,7 +48,10 @@ class ImplicitStep:
             self.linearisation.reaction(u, size),
             self.linearisation.velocities(u),
         )
-        self.local = Local(self.diffusion, self.sweeps.nu, weight, reaction, velocities)
+        scalar = self.problem.grid.fused and (reaction is None or reaction.shape[1] == 1)
+        self.local = (FusedLocal if scalar else Local)(
+            self.diffusion, self.sweeps.nu, weight, reaction, velocities
+        )
         return self.local.growth
 
     def solve(
@@ -53,11 +65,11 @@ class ImplicitStep:
     ) -> tuple[State, np.ndarray]:
         """u - guess, and which samples were solved to `allowed` times their `size`."""
         progress = self.progress
-        progress["state"] = np.where(running, anderson.ITERATING, anderson.FAILED)
-        progress["allowed"], progress["best"] = allowed, np.inf
+        anderson.begin(progress, running, allowed)
+        self.settled = False
         total = correction = self._cycle(guess, known, weight, size, _CYCLES[0], fresh=True)
         for length in _CYCLES[1:]:
-            if not (waiting := progress["state"] == anderson.ITERATING).any():
+            if self.settled or not (waiting := progress["state"] == anderson.ITERATING).any():
                 break
             guess = guess + correction
             known = torch.addcmul(known, spread(weight, guess), correction)
@@ -82,8 +94,9 @@ class ImplicitStep:
     ) -> State:
         progress, local, work = self.progress, self.local, self.sweeps
         work.reserve(length)
-        unit = 1 / np.where(size > 0, size, 1)
-        work.begin(guess, torch.addcmul(known, work.nu, self.diffusion(guess)), weight, unit)
+        resting = not size.all()
+        unit = 1 / (np.where(size > 0, size, 1) if resting else size)
+        work.begin(guess, known, self.diffusion(guess), weight, unit)
         for k in range(length):
             residual = work.residual(self.source(work.u), local.p, local.inverse)
             for line in local.lines:
@@ -91,18 +104,9 @@ class ImplicitStep:
             weights, active = np.empty((len(size), k + 1)), np.empty(len(size), bool)
             anderson.mixing(progress, work.record(k, residual), self.ridge, weights, active)
             change = work.update(self.diffusion.smooth(work.mix(weights, active)))
-            if k == 0 and not size.all():  # from rest, only the result has a size
+            if k == 0 and resting:  # from rest, only the result has a size
                 size = np.where(size > 0, size, change.max(1, keepdims=True) + 1e-300)
-            if not anderson.review(progress, change, size, k, fresh):
+            self.settled = not anderson.review(progress, change, size, k, fresh)
+            if self.settled:
                 break
         return work.correction
-
-
-def _conformed(value: State, u: State) -> State:
-    try:
-        return value.to(u.dtype).expand_as(u)
-    except RuntimeError:
-        raise ValueError(
-            f"nonlinear returned shape {tuple(value.shape)} for a u of shape {tuple(u.shape)}: "
-            "return the shape of u, (batch, component, *interior nodes)"
-        ) from None

@@ -30,7 +30,11 @@ class _Probe:
 
     def advection(self, u: Interior, velocity: Interior, axis: int) -> Interior:
         self.advected.add(axis)
-        return velocity.expand_as(u).clone() if axis == self.axis else torch.zeros_like(u)
+        return (
+            velocity.expand_as(u).clone(memory_format=torch.contiguous_format)
+            if axis == self.axis
+            else torch.zeros_like(u)
+        )
 
     def self_advection(self, u: Interior, axis: int) -> Interior:
         return self.advection(u, u, axis)
@@ -62,6 +66,11 @@ def _probe(grid: Grid, axis: int = -1, *, still: bool = False) -> Grid:
     return probe
 
 
+@constant
+def _unit(count: int, c: int, ndim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(count)[c].view(-1, *[1] * (ndim - 2)).to(device, dtype)
+
+
 class Linearisation:
     """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ)."""
 
@@ -74,7 +83,7 @@ class Linearisation:
         self.coupling = None
         if equation.coupling is not None:
             self.coupling = u.new_tensor(equation.coupling)[(None, ..., *[None] * grid.ndim)]
-        self.reacts, self.calls = False, 0
+        self.reacts, self.only_advects, self.calls = False, False, 0
 
     def reaction(self, u: State, size: np.ndarray) -> Jacobian | None:
         """`size` is the norm of a typical field, for each sample and component."""
@@ -82,14 +91,15 @@ class Linearisation:
         self.calls += 1
         if looking and not self.equation.is_linear:
             share = (torch.finfo(u.dtype).eps / u[0, 0].numel()) ** 0.5
-            nudge, columns = spread(share * np.where(size > 0, size, 1), u), []
-            base = self.equation.nonlinear(u, self.still)
-            for c in range(u.shape[1]):
-                nudged = u.clone()
-                nudged[:, c] += nudge[:, c]
-                change = self.equation.nonlinear(nudged, self.still) - base
-                columns.append(change.div_(nudge[:, c : c + 1]))
-            jacobian = torch.stack(columns, 2).nan_to_num_(0, 0, 0)
+            nudge = spread(share * (size + (size == 0)), u)
+            base, columns = self.equation.nonlinear(u, self.still), []
+            for c in range(count := u.shape[1]):
+                step = nudge if count == 1 else nudge[:, c : c + 1]
+                moved = u + (
+                    step if count == 1 else step * _unit(count, c, u.ndim, u.dtype, u.device)
+                )
+                columns.append((self.equation.nonlinear(moved, self.still) - base) / step)
+            jacobian = torch.stack(columns, 2).to(u.dtype).nan_to_num_(0, 0, 0)
             self.reacts = self.reacts or bool(jacobian.any())
             if self.reacts:
                 return jacobian if self.coupling is None else jacobian.sub_(self.coupling)
@@ -98,7 +108,10 @@ class Linearisation:
     def velocities(self, u: State) -> dict[int, State]:
         if not self.probes:
             return {}
-        rest = self.equation.nonlinear(u, self.calm)
+        if self.calls % self._PATIENCE == 1:
+            self.only_advects = not bool(self.equation.nonlinear(u, self.calm).any())
+        rest = 0 if self.only_advects else self.equation.nonlinear(u, self.calm)
         return {
-            axis: rest - self.equation.nonlinear(u, probe) for axis, probe in self.probes.items()
+            axis: (rest - self.equation.nonlinear(u, probe)).to(u.dtype)
+            for axis, probe in self.probes.items()
         }

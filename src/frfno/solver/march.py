@@ -9,17 +9,16 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
-from frfno.solver import clock
+from frfno.numerics.spectra import RESOLVED
+from frfno.solver import clock, gauge
 from frfno.solver.clock import Schedule
 from frfno.solver.forcing import ROUNDING, Forcing
 from frfno.solver.history import History
 from frfno.solver.implicit import ImplicitStep
 
-# A solution is measured against no less than this share of its largest size so far.
-FLOOR = 1e-6
-# Nor against less than this share of the way that it would go, at its pace, in the time so far.
+# At a snapshot, u is measured against no less than this share of the way that it would go, at its
+# pace, in the time so far.
 _CROSSING = 0.03
-_ITERATION_SHARE = 0.2  # of a step's tolerance
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,7 @@ class March:
 
     Args:
         smallest: The least size that an earlier pass had at a snapshot, or infinity.
+        spectral: Take N from the equation's `spectral_term`, and stop a sample at a front.
     """
 
     def __init__(
@@ -71,32 +71,34 @@ class March:
         budget: np.ndarray,
         smallest: np.ndarray,
         dtype: torch.dtype,
+        spectral: bool,
     ) -> None:
         self.task, self.samples, self.slots = task, samples, np.arange(len(samples))
         self.problem = problem = task.problem[samples].to(task.problem.u0.device, dtype)
         self.u = problem.grid.interior(problem.u0).contiguous()
         alpha = problem.alpha.double().cpu().numpy()
-        self.step = ImplicitStep(problem, self.u)
+        self.step = ImplicitStep(problem, self.u, spectral)
         # A higher degree pays on smooth solutions, but not at fronts, nor under a long memory.
-        smooth = not self.step.linearisation.probes
+        smooth = spectral or not self.step.linearisation.probes
         degree = 3 + (alpha > 0.5) * (smooth or task.tol < 2e-5)
         self.clocks, self.unit = clock.new_clocks(alpha, level, budget, degree), task.end**-alpha
         self.noise, self.largest = 30 * torch.finfo(dtype).eps, torch.finfo(dtype).max ** 0.45
         folding = min(1e-5, max(self.clocks["tolerance"].min() / 10, self.noise / 30))
         self.history = History(self.u.flatten(1), folding)
         self.norms = self.step.passes.norms
-        self.norm = self.recent = self.peak = self.norms(self.u)
-        self.least, self.slack = np.zeros((2, *self.norm.shape))
+        self.gauges = gauges = np.zeros(self.u.shape[:2], gauge.GAUGE)
+        gauges["recent"] = gauges["peak"] = self.norms(self.u)
+        gauges["smallest"] = smallest
         if task.driven is not None:
             # What the forcing can build, so that its faint onset is not resolved for nothing.
             damping = problem.mean_nu().double().cpu().numpy() * self.step.diffusion.lowest
-            self.least += 1e-3 * task.driven[samples] / (self.unit[:, None] + damping)
-        self.least, self.smallest = np.minimum(self.least, smallest), smallest
+            built = task.driven[samples] / (self.unit[:, None] + damping)
+            gauges["least"] = np.minimum(1e-3 * built, smallest)
         times = len(task.schedule.times)
         self.result = Pass(
             self.u.new_full((times, *self.u.shape), torch.nan),
-            np.zeros((times, *self.norm.shape)),
-            self.peak.copy(),
+            np.zeros((times, *gauges.shape)),
+            np.zeros(gauges.shape),
             self.clocks.copy(),
         )
 
@@ -104,11 +106,9 @@ class March:
         self._choose_first_step()
         while True:
             running = self.clocks["status"] == clock.RUNNING
-            if 4 * running.sum() <= 3 * len(running):
-                self.result.clocks[self.slots], self.result.peak[self.slots] = (
-                    self.clocks,
-                    self.peak,
-                )
+            if 4 * np.count_nonzero(running) <= 3 * len(running):
+                self.result.clocks[self.slots] = self.clocks
+                self.result.peak[self.slots] = self.gauges["peak"]
                 if not running.any():
                     return self.result
                 self._keep(running.nonzero()[0])
@@ -116,7 +116,7 @@ class March:
                 self._try_step(running)
 
     def _choose_first_step(self) -> None:
-        size = self._size(self.norm)
+        size = self._size(self.gauges["recent"].copy())
         slope = self.norms(
             self.step.source(self.u) - self.step.sweeps.nu * self.step.diffusion(self.u)
         )
@@ -128,10 +128,9 @@ class March:
 
     def _size(self, norm: np.ndarray) -> np.ndarray:
         """What a step's errors are measured against, for each sample and component."""
-        size = np.maximum(np.maximum(norm, self.least), max(FLOOR, self.noise) * self.peak)
-        if size.shape[1] == 1:
-            return size
-        return np.maximum(size, np.minimum(1e-3 * size.max(1, keepdims=True), self.smallest))
+        size = np.empty(norm.shape)
+        gauge.sizes(self.gauges, norm, self.noise, size)
+        return size
 
     def _try_step(self, running: np.ndarray) -> None:
         clocks, plan, shape = self.clocks, self.task.schedule, self.u.shape
@@ -141,45 +140,28 @@ class March:
         if self.task.forcing is not None:
             known = known - self._forcing()
         guess, pace = self.u + ahead, self.norms(ahead)
-        size = self._size(np.maximum(self.recent, pace))
+        size, (allowed, error) = self._size(pace), np.empty((2, len(clocks)))
         growth = self.step.linearise(guess, weight, size)
-        # While the reaction can amplify, an error made early or in a short step does not fade.
-        clocks["influence"][growth > self.unit] = 1
-        # A step that outlasts the growth would damp a small unstable mode unseen. So there the
-        # change of u is resolved, however small it is.
-        allowed = np.minimum(_ITERATION_SHARE * clocks["tolerance"] / clocks["influence"], 3e-3)
-        allowed *= clocks["care"]
-        if (wary := 2 * growth > weight).any():
-            way = 3 * pace * clocks["span"][:, None]
-            finer = np.maximum(way, 3 * self.noise * size / clocks["tolerance"][:, None])
-            size = np.where(wary[:, None] & (pace > 0), np.minimum(size, finer), size)
-            allowed[wary] /= 4
-        allowed = np.maximum(allowed, self.noise / 10)
+        gauge.brace(clocks, pace, growth, weight, self.unit, self.noise, size, allowed)
         correction, solved = self.step.solve(guess, known, weight, size, allowed, running)
 
         increment = ahead + correction
-        u = self.u + increment
-        norm, distance = self.norms(u), self.norms(correction)
-        if not size.all():  # from rest, a first try shows what size to expect
-            self.least = np.where((size == 0) & solved[:, None], norm / 10, self.least)
-        # What the last steps' iterations left in the guess would not shrink with this step.
-        distance = np.maximum(distance - 2 * self.slack, distance / 8)
-        size = np.where(wary[:, None], size, self._size(np.maximum(norm, size)))
-        error = np.divide(distance, size, out=distance * 0, where=size > 0).max(1)
-        accepted = np.empty(len(clocks), bool)
+        u, accepted = self.u + increment, np.empty(len(clocks), bool)
+        norm = self.norms(u)
+        gauge.measure(clocks, self.gauges, norm, self.norms(correction), solved, size, error)
         clock.judge(clocks, error, solved, plan.times, plan.edges, accepted)
-        if not accepted.any():
+        count, passed, largest = gauge.note(clocks, self.gauges, accepted, norm, size, allowed)
+        if not count:
             return
-        self.slack[accepted] = np.maximum(self.slack / 2, allowed[:, None] * size)[accepted]
         self.history.push(clocks, accepted, increment.flatten(1))
-        if not accepted.all():
-            u[~accepted], norm[~accepted] = self.u[~accepted], self.norm[~accepted]
-        self.u, self.norm, self.peak = u, norm, np.maximum(self.peak, norm)
-        self.recent = np.maximum(
-            norm, self.recent * (1 - accepted[:, None] / (8 * clocks["level"][:, None]))
-        )
-        clocks["status"][norm.max(1) > self.largest] = clock.COLLAPSED
-        for b in clocks["passed"].nonzero()[0].tolist():
+        if count < len(clocks):
+            u[~accepted] = self.u[~accepted]
+        self.u = u
+        if largest > self.largest:
+            clocks["status"][accepted & (norm.max(1) > self.largest)] = clock.COLLAPSED
+        if self.step.term is not None:
+            clocks["status"][accepted & (self.step.unresolved(u) >= RESOLVED)] = clock.COLLAPSED
+        for b in clocks["passed"].nonzero()[0].tolist() if passed else ():
             self._record(b, increment)
         self.history.make_room(clocks)
 
@@ -200,27 +182,19 @@ class March:
         passed = slice(c["snapshot"] - c["passed"], c["snapshot"])
         change = self.history.between(self.clocks, b, self.task.schedule.times[passed])
         self.result.u[passed, self.slots[b]] = u = self.u[b] + change.view(-1, *self.u.shape[1:])
-        way = np.minimum(self.norms(increment[b : b + 1]) * c["span"] / c["power"], self.peak[b])
+        way = np.minimum(
+            self.norms(increment[b : b + 1]) * c["span"] / c["power"], self.gauges["peak"][b]
+        )
         self.result.size[passed, self.slots[b]] = np.maximum(self.norms(u), _CROSSING * way)
 
     def _keep(self, kept: np.ndarray) -> None:
         """Go on with only these samples."""
-        for name in (
-            "problem",
-            "u",
-            "samples",
-            "slots",
-            "clocks",
-            "unit",
-            "norm",
-            "peak",
-            "least",
-            "smallest",
-            "recent",
-            "slack",
-        ):
+        for name in ("problem", "u", "samples", "slots", "clocks", "unit", "gauges"):
             setattr(self, name, getattr(self, name)[kept])
         self.history.keep(kept)
-        earlier, self.step = self.step, ImplicitStep(self.problem, self.u)
+        earlier, self.step = (
+            self.step,
+            ImplicitStep(self.problem, self.u, self.step.term is not None),
+        )
         self.step.progress = earlier.progress[kept]
         self.step.linearisation = earlier.linearisation

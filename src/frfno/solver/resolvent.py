@@ -6,6 +6,7 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.numerics.filters import filter_for
 from frfno.numerics.propagator import linear_operator
 
 
@@ -31,6 +32,8 @@ class Resolvent:
         self.coupling: Tensor | None = None
         self.is_system = equation.diffusion is not None or equation.coupling is not None
         if not self.is_system:
+            self.filter = filter_for(self.grid, self.grid.interior(problem.u0))
+            self.rate = self.filter.arranged(self.rate)
             self.multiplier = self.rate / (1 + self.rate)
             return
         eye = torch.eye(equation.components, dtype=kappa.dtype, device=kappa.device)
@@ -65,9 +68,9 @@ class Resolvent:
         return change, damping
 
     def _filter(self, x: State, multiplier: Tensor) -> State:
-        spectrum = self.grid.transform(x)
         if not self.is_system:
-            return self.grid.inverse(spectrum.mul_(multiplier))
+            return self.filter(x, multiplier)
+        spectrum = self.grid.transform(x)
         columns = zip(multiplier.unbind(-1), spectrum.split(1, -1), strict=True)
         terms = [column * value for column, value in columns]
         return self.grid.inverse(sum(terms[1:], terms[0]))

@@ -9,6 +9,24 @@ from frfno.numerics.precision import constant, full_precision
 from frfno.numerics.propagator import Matrix
 
 
+def source(problem: Problem, u: State) -> State:
+    """N(u) - Ju."""
+    equation = problem.equation
+    value = equation.nonlinear(u, problem.grid)
+    value = value if value.dtype == u.dtype and value.shape == u.shape else _conformed(value, u)
+    return value if equation.coupling is None else value - _apply(equation.coupling, u)
+
+
+def _conformed(value: State, u: State) -> State:
+    try:
+        return value.to(u.dtype).expand_as(u)
+    except RuntimeError:
+        raise ValueError(
+            f"nonlinear returned shape {tuple(value.shape)} for a u of shape {tuple(u.shape)}: "
+            "return the shape of u, (batch, component, *interior nodes)"
+        ) from None
+
+
 def right_hand_side(problem: Problem, u: State) -> State:
     """F(u) = -ν D (-Δ)^s u - J u + N(u), discretised as `problem.grid` says."""
     grid, equation = problem.grid, problem.equation
@@ -18,14 +36,11 @@ def right_hand_side(problem: Problem, u: State) -> State:
         )
         if equation.diffusion is not None:
             diffusion = _apply(equation.diffusion, diffusion)
-        total = equation.nonlinear(u, grid) - grid.interior(problem.nu) * diffusion
-        return grid.free(
-            total if equation.coupling is None else total - _apply(equation.coupling, u)
-        )
+        return grid.free(source(problem, u) - grid.interior(problem.nu) * diffusion)
 
 
 def _apply(matrix: Matrix, u: State) -> State:
-    return torch.einsum("ij,bj...->bi...", _tensor(matrix, u.dtype, u.device), u)
+    return (_tensor(matrix, u.dtype, u.device) @ u.flatten(2)).view(u.shape)
 
 
 @constant

@@ -10,6 +10,8 @@ which leaves the error times (p - L)/(q + L) · (q - Λ)/(p + Λ). That is below
 contrast, and zero if either L or Λ is a multiple of the identity.
 """
 
+import math
+
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -18,6 +20,9 @@ from torch import Tensor
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics import tridiagonal
+from frfno.numerics.compiled import compiled, vectorised
+from frfno.numerics.filters import filter_for
+from frfno.numerics.grids import Grid
 from frfno.solver import fused
 from frfno.solver.linearisation import Jacobian
 from frfno.solver.sweeps import spread
@@ -36,6 +41,8 @@ class Diffusion:
             None if equation.diffusion is None else self.rate.new_tensor(equation.diffusion)
         )
         self.lift = self.grid.lift(self.grid.interior(problem.u0)) if self.grid.holds else None
+        self.filter = filter_for(self.grid, self.grid.interior(problem.u0))
+        self.arranged = self.filter.arranged(self.rate)
         strength = np.ones(equation.components)
         if equation.diffusion is not None:
             strength = np.abs(np.linalg.eigvals(equation.diffusion)).max() * strength
@@ -47,13 +54,16 @@ class Diffusion:
         )
 
     def __call__(self, u: State) -> State:
-        spectrum = self.grid.transform(u if self.lift is None else u - self.lift).mul_(self.rate)
-        return self.grid.inverse(spectrum if self.matrix is None else spectrum @ self.matrix.T)
+        u = u if self.lift is None else u - self.lift
+        if self.matrix is None:
+            return self.filter(u, self.arranged)
+        return self.grid.inverse(self.grid.transform(u).mul_(self.rate) @ self.matrix.T)
 
     def shift(self, p: Float[Tensor, "batch component"]) -> None:
         """Prepare `smooth` for this p."""
         if self.matrix is None:
-            self.multiplier = p / (p + self.rate)
+            p = self.filter.per_sample(p)
+            self.multiplier = p / (p + self.arranged)
         else:
             eye = torch.eye(len(self.matrix), dtype=p.dtype, device=p.device)
             operator = eye + (self.rate / p)[..., None] * self.matrix
@@ -61,17 +71,16 @@ class Diffusion:
 
     def smooth(self, y: State) -> State:
         """(p + Λ)⁻¹ p y. Λ of the result is then p (y - result), with no further transform."""
-        spectrum = self.grid.transform(y)
         if self.matrix is None:
-            return self.grid.inverse(spectrum.mul_(self.multiplier))
-        return self.grid.inverse((self.multiplier * spectrum[..., None, :]).sum(-1))
+            return self.filter(y, self.multiplier)
+        return self.grid.inverse((self.multiplier * self.grid.transform(y)[..., None, :]).sum(-1))
 
 
-def shifts(
-    low: np.ndarray, high: np.ndarray, lowest: np.ndarray, highest: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+@compiled
+def shifts(low: float, high: float, lowest: float, highest: float) -> tuple[float, float]:
     """The best p and q for L in [low, high] and Λ in [lowest, highest], after Zolotarev."""
-    a, b, c, d = np.sqrt([low + lowest, low + highest, high + lowest, high + highest])
+    a, b = math.sqrt(low + lowest), math.sqrt(low + highest)
+    c, d = math.sqrt(high + lowest), math.sqrt(high + highest)
     p = (low * c * d + high * a * b) / (a * b + c * d)
     return p, (lowest * b * d + highest * a * c) / (a * c + b * d)
 
@@ -121,7 +130,7 @@ class Local:
             top = torch.add(top, velocity.abs(), alpha=2 / grid.spacing[axis])
         low = (diagonal / nu).flatten(2).amin(2).double().cpu().numpy()
         high = (top / nu).flatten(2).amax(2).double().cpu().numpy()
-        p, q = shifts(low, high, diffusion.lowest, diffusion.highest)
+        p, q = np.vectorize(shifts)(low, high, diffusion.lowest, diffusion.highest)
         self.p, (p, q, gain) = p, torch.from_numpy(np.array([p, q, 1 + q / p])).to(nu)
         diffusion.shift(p)
         spatial = (..., *[None] * grid.ndim)
@@ -134,9 +143,103 @@ class Local:
             ).contiguous()
         else:
             self.inverse = (gain[spatial] / diagonal).unsqueeze(2)
+        self._along_lines(grid, diagonal, velocities)
+
+    def _along_lines(self, grid: Grid, diagonal: Tensor, velocities: dict[int, State]) -> None:
         self.inverse = grid.free(self.inverse)
         line = fused.Upwind if grid.fused else tridiagonal.Upwind
         self.lines = [
             line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.axes[axis].ends)
             for axis, velocity in velocities.items()
         ]
+
+
+class FusedLocal(Local):
+    """The same in one compiled pass, where the reaction does not mix components."""
+
+    def __init__(
+        self,
+        diffusion: Diffusion,
+        nu: Tensor,
+        weights: np.ndarray,
+        reaction: Jacobian | None,
+        velocities: dict[int, State],
+    ) -> None:
+        grid, medium, counts = diffusion.grid, fused.flat(nu), diffusion.lowest.shape
+        diagonal, inverse = np.empty((2, *counts, medium.shape[2]), medium.dtype)
+        speed = np.zeros_like(diagonal)
+        for axis, velocity in velocities.items():
+            speed += np.abs(fused.flat(velocity)) * (2 / grid.spacing[axis])
+        rate = (
+            diagonal[:0]
+            if reaction is None
+            else fused.flat(reaction.expand(counts[0], 1, 1, *nu.shape[2:]))
+        )
+        self.p, self.growth = np.empty(counts), np.zeros(counts[0])
+        bits = np.empty(medium.shape[2], f"i{medium.itemsize}")
+        _split(
+            medium,
+            weights,
+            rate,
+            speed,
+            diffusion.lowest,
+            diffusion.highest,
+            bits,
+            self.p,
+            self.growth,
+            diagonal,
+            inverse,
+        )
+        diffusion.shift(torch.from_numpy(self.p.astype(medium.dtype)))
+        self.inverse = torch.from_numpy(inverse.reshape(*counts, 1, *nu.shape[2:]))
+        self._along_lines(
+            grid, torch.from_numpy(diagonal.reshape(*counts, *nu.shape[2:])), velocities
+        )
+
+
+@vectorised
+def _split(
+    nu: np.ndarray,
+    weights: np.ndarray,
+    rate: np.ndarray,
+    speed: np.ndarray,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    bits: np.ndarray,
+    p: np.ndarray,
+    growth: np.ndarray,
+    diagonal: np.ndarray,
+    inverse: np.ndarray,
+) -> None:
+    """`bits` holds ratios: positive floats sort as their bits do, whose extremes vectorise."""
+    real, whole, ratios = nu.dtype.type, bits.dtype.type, bits.view(nu.dtype)
+    for b in range(p.shape[0]):
+        for c in range(p.shape[1]):
+            medium, d, extra, out = (
+                nu[b, c % nu.shape[1]],
+                diagonal[b, c],
+                speed[b, c],
+                inverse[b, c],
+            )
+            w, floor, fastest = real(weights[b]), real((1 - _MOST_GROWTH) * weights[b]), -math.inf
+            for i in range(len(d)):
+                d[i] = max(w - rate[b, 0, i], floor) if len(rate) else w
+            if len(rate):
+                for i in range(len(d)):
+                    fastest = max(fastest, rate[b, 0, i])
+                growth[b] = fastest
+            for i in range(len(d)):
+                ratios[i] = d[i] / medium[i]
+            low = high = bits[0]
+            for i in range(len(d)):
+                low = min(low, bits[i])
+            for i in range(len(d)):
+                ratios[i] = (d[i] + extra[i]) / medium[i]
+            for i in range(len(d)):
+                high = max(high, bits[i])
+            bits[0], bits[1] = whole(low), whole(high)
+            p[b, c], q = shifts(float(ratios[0]), float(ratios[1]), lowest[b, c], highest[b, c])
+            shift, gain = real(q), real(1 + q / p[b, c])
+            for i in range(len(d)):
+                d[i] += shift * medium[i]
+                out[i] = gain / d[i]

@@ -36,14 +36,17 @@ class Sweeps:
         if held < length:
             self.residuals, self.images = self.residuals.new_empty(2, batch, length, values)
 
-    def begin(self, guess: State, fixed: State, weight: np.ndarray, unit: np.ndarray) -> None:
-        """Start on  weight·correction + νΛ correction + fixed = source(u).
+    def begin(
+        self, guess: State, known: State, damping: State, weight: np.ndarray, unit: np.ndarray
+    ) -> None:
+        """Start on  weight·correction + νΛ correction + known + ν·damping = source(u).
 
         `unit` scales each component of a residual to order one.
         """
         self.u = self.guess = guess
         self.y = self.correction = torch.zeros_like(guess)
-        self.fixed, self.scales = fixed, (spread(weight, guess), spread(unit, guess))
+        self.fixed = torch.addcmul(known, self.nu, damping)
+        self.scales = (spread(weight, guess), spread(unit, guess))
 
     def residual(
         self, source: State, p: np.ndarray, inverse: Float[Tensor, "batch component #column ..."]

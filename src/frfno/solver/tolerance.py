@@ -1,81 +1,26 @@
-"""Meeting a tolerance: finer and finer passes, until two agree at every snapshot.
+"""Meeting a tolerance by implicit steps: finer and finer passes, until two agree at every snapshot.
 
 Controlling each step's error is not enough, as errors can add up or be amplified.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from frfno.equations.problem import Problem
-from frfno.numerics.precision import full_precision
 from frfno.solver import clock
 from frfno.solver.clock import Schedule
-from frfno.solver.exact import closed_form, has_closed_form
 from frfno.solver.forcing import ROUNDING, Forcing, Survey
-from frfno.solver.march import FLOOR, March, Pass, Task
+from frfno.solver.gauge import FLOOR
+from frfno.solver.march import March, Pass, Task
 from frfno.solver.report import UnstableError
+from frfno.solver.solution import TIGHTEST_SINGLE, Solution, estimate
 from frfno.solver.sweeps import norms
 
-# Values per chunk: what stays in a CPU's cache, and what keeps a GPU busy.
-_CHUNK = {"cpu": 2**15, "other": 2**22}
-_TIGHTEST_SINGLE = 1e-4  # a smaller tolerance is met in float64
-# The order of convergence that two passes are trusted to have; a third measures it.
-_ASSUMED_ORDER, _ORDERS = 1.6, (2.5, 2.0, 1.6, 1.0, 0.5)
 
-
-@dataclass(frozen=True)
-class Solution:
-    """u at the times asked for, and for each sample its estimated error and its steps."""
-
-    u: Float[Tensor, "time batch component *interior"]
-    error: np.ndarray
-    steps: np.ndarray
-
-
-def integrate(
-    problem: Problem,
-    times: Sequence[float],
-    tol: float,
-    max_steps: int,
-    forcing: Forcing | None = None,
-    breakpoints: Sequence[float] = (),
-) -> Solution:
-    """Solve each sample to `tol` if `max_steps` allow. Raises `UnstableError` on a blow-up."""
-    distinct, slots = np.unique(np.asarray(times, float), return_inverse=True)
-    u0, later = problem.grid.interior(problem.u0).detach(), distinct[distinct > 0]
-    u = u0.new_empty(len(distinct), *u0.shape)
-    u[: len(distinct) - len(later)] = u0
-    solution = Solution(u[len(distinct) - len(later) :], np.zeros(len(u0)), np.zeros(len(u0), int))
-    with torch.no_grad(), full_precision(u0.device), np.errstate(all="ignore"):
-        waiting = np.arange(len(u0) if len(later) else 0)
-        if forcing is None and len(later):
-            exact = has_closed_form(problem)
-            if exact.any():
-                found = closed_form(problem[exact.nonzero()[0]], later, tol)
-                solution.u[:, exact], solution.error[exact] = found[0].to(u), found[1]
-                waiting = waiting[~exact]
-        if len(waiting):
-            task = _task(problem, later, tol, max_steps, forcing, np.asarray(breakpoints, float))
-            chunk = max(1, _CHUNK.get(u0.device.type, _CHUNK["other"]) // u0[0].numel())
-        while len(waiting):
-            try:
-                _refine(task, waiting[:chunk], solution)
-            except torch.OutOfMemoryError:
-                if (chunk := min(chunk, len(waiting)) // 2) == 0:
-                    raise
-            else:
-                waiting = waiting[chunk:]
-    ordered = len(slots) == len(distinct) and (np.diff(slots) > 0).all()
-    return Solution(u if ordered else u[slots], solution.error, solution.steps)
-
-
-def _task(
+def task_for(
     problem: Problem,
     times: np.ndarray,
     tol: float,
@@ -102,7 +47,7 @@ def _task(
             f"{4 * len(edges)}"
         )
     schedule = Schedule(times, np.array([*edges, 1.0]), scales)
-    return Task(problem.fused(), schedule, end, tol, max_steps, forcing, driven)
+    return Task(problem, schedule, end, tol, max_steps, forcing, driven)
 
 
 @dataclass
@@ -120,33 +65,35 @@ class _Search:
     level: float
     double: bool
     smallest: np.ndarray
+    spectral: bool
     held: float = 0.0
     stride: float = 0.0
     gap: float = 0.0
     collapses: tuple[float, ...] = ()
 
 
-def _refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
+def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
     """Solve these samples into `solution`."""
     level = min(max((1e-3 / task.tol) ** 0.25, 0.8), max(task.max_steps / 40, 0.3))
     unknown = np.full(task.problem.u0.shape[1], np.inf)
+    spectral = task.problem.spectral_term() is not None
     waiting = [
-        _Search(sample, level, double, unknown)
+        _Search(sample, level, double, unknown, spectral)
         for sample, double in zip(
             samples.tolist(), _needs_double(task, samples).tolist(), strict=True
         )
     ]
     while waiting:
-        double = waiting[0].double
-        group = [search for search in waiting if search.double == double]
-        waiting = [search for search in waiting if search.double != double]
+        double, spectral = kind = waiting[0].double, waiting[0].spectral
+        group = [search for search in waiting if (search.double, search.spectral) == kind]
+        waiting = [search for search in waiting if (search.double, search.spectral) != kind]
         # A first pass leaves room for a finer one to check it.
         columns = [
             (s.sample, s.level, task.max_steps // (1 if s.held else 2), s.smallest) for s in group
         ]
         chosen, levels, budgets, smallest = map(np.array, zip(*columns, strict=True))
         dtype = torch.float64 if double else torch.float32
-        result = March(task, chosen, levels, budgets, smallest, dtype).run()
+        result = March(task, chosen, levels, budgets, smallest, dtype, spectral).run()
         u = result.u.to(solution.u.dtype)
         finished = (result.clocks["status"] == clock.FINISHED) & (
             result.peak.max(1) < torch.finfo(u.dtype).max
@@ -177,7 +124,7 @@ def _weigh(
         gap = float((apart / size).max())
         stride = min(search.level / search.held, max(steps / before, 1.3))
         if steps > before or gap > 0:
-            error = max(_estimate(gap, stride, search.gap, search.stride), float(c["excess"]))
+            error = max(estimate(gap, stride, search.gap, search.stride), float(c["excess"]))
         search.stride, search.gap = stride, gap
         ratio = min(
             max((2 * error / tol) ** (1 / c["degree"]), 1.6), 3.0, 0.9 * task.max_steps / steps
@@ -192,6 +139,9 @@ def _weigh(
 def _recover(task: Task, search: _Search, result: Pass, j: int) -> bool:
     """After a pass that did not finish: raise, or say whether another is worth trying."""
     c = result.clocks[j]
+    if search.spectral:  # a front has formed, so begin again with the stencils
+        search.spectral, search.held, search.stride = False, 0.0, 0.0
+        return True
     if not search.double:
         search.double = True
         return True
@@ -208,18 +158,9 @@ def _recover(task: Task, search: _Search, result: Pass, j: int) -> bool:
     return True
 
 
-def _estimate(apart: float, ratio: float, earlier_apart: float, earlier_ratio: float) -> float:
-    """The error of a pass that lies `apart` from one with `ratio` times fewer steps."""
-    order = _ASSUMED_ORDER
-    for order in _ORDERS if earlier_ratio else ():
-        if apart <= earlier_apart * (1 - ratio**-order) / (earlier_ratio**order - 1):
-            break
-    return apart / min(ratio**order - 1, 12)
-
-
 def _needs_double(task: Task, samples: np.ndarray) -> np.ndarray:
     problem = task.problem[samples]
-    if task.tol < _TIGHTEST_SINGLE or problem.u0.dtype == torch.float64:
+    if task.tol < TIGHTEST_SINGLE or problem.u0.dtype == torch.float64:
         return np.ones(len(samples), bool)
     nu, size = problem.nu.flatten(2), problem.u0.flatten(1).abs().amax(1)
     if task.driven is not None:

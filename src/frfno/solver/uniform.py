@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from frfno.equations.problem import Fields, Problem
-from frfno.numerics.precision import full_precision
+from frfno.solver.chunks import in_chunks
 from frfno.solver.forcing import Forcing
 from frfno.solver.report import UnstableError
 from frfno.solver.requests import MAX_STEPS
@@ -21,8 +21,7 @@ from frfno.solver.stepper import Stepper
 
 # An iteration that still changes u by this share of its norm has not converged.
 _LARGEST_DEFECT = 0.03
-# Values per chunk: what stays in a CPU's cache, and what keeps a GPU busy.
-_CHUNK = {"cpu": 2**16, "other": 2**24}
+_CHUNK = 2**16  # values
 _FAR = 0.05  # a time error that is reported
 
 
@@ -52,36 +51,27 @@ def integrate(
         retry: Solve an unstable sample again with twice the steps, instead of raising.
         times: When to record u, as fractions of the horizon.
     """
-    with torch.no_grad(), full_precision(problem.u0.device):
-        plan = torch.full((len(problem),), steps or published_steps(problem.grid))
-        multiple = math.lcm(*(time.denominator for time in times))
-        plan = (plan + multiple - 1) // multiple * multiple
-        solution = Solution(
-            problem.u0.new_empty(len(times), *problem.u0.shape),
-            problem.u0.new_empty(problem.u0.shape),
-            problem.u0.new_empty(len(problem)),
-            plan,
-        )
-        budget = _CHUNK.get(problem.u0.device.type, _CHUNK["other"])
-        chunk = max(1, budget // problem.u0[0].numel())
-        waiting = torch.ones(len(problem), dtype=torch.bool)
-        while waiting.any():
-            count = int(plan[waiting][0])
-            group = (waiting & (plan == count)).nonzero()[:chunk, 0]
-            try:
-                stable = _attempt(problem, scheme, group, times, forcing, solution)
-            except torch.OutOfMemoryError:
-                if len(group) == 1:
-                    raise
-                chunk = len(group) // 2
-                continue
-            failed = group[~stable.cpu()]
-            if len(failed) and (not retry or count > MOST_STEPS / 2):
-                raise unstable(problem, scheme, int(failed[0]), count)
-            waiting[group] = False
-            waiting[failed] = True
-            plan[failed] *= 2
-        return solution
+    problem = problem.fused()
+    plan = torch.full((len(problem),), steps or published_steps(problem.grid))
+    multiple = math.lcm(*(time.denominator for time in times))
+    plan = (plan + multiple - 1) // multiple * multiple
+    u0 = problem.u0
+    solution = Solution(
+        u0.new_empty(len(times), *u0.shape), u0.new_empty(u0.shape), u0.new_empty(len(u0)), plan
+    )
+
+    def solve(chunk: np.ndarray) -> None:
+        group = torch.from_numpy(chunk)
+        while len(
+            group := group[~_attempt(problem, scheme, group, times, forcing, solution).cpu()]
+        ):
+            if not retry or (count := int(plan[group[0]])) > MOST_STEPS / 2:
+                raise unstable(problem, scheme, int(group[0]), int(plan[group[0]]))
+            plan[group] = 2 * count
+
+    plain = forcing is None or forcing.function is None
+    in_chunks(problem, np.arange(len(problem)), solve, _CHUNK, threads=plain)
+    return solution
 
 
 def _attempt(
@@ -95,7 +85,7 @@ def _attempt(
     """Solve a group that shares its step count into `solution`; say which were stable."""
     steps, grid = int(solution.steps[group[0]]), problem.grid
     group = group.to(problem.u0.device)
-    part = problem[group].fused()
+    part = problem[group]
     source = None if forcing is None else lambda t: grid.interior(forcing(t)[group]).to(part.u0)
     slots: dict[int, list[int]] = {}
     for slot, time in enumerate(times):
@@ -140,15 +130,13 @@ def audit(
     doubtful = np.ones(len(problem), bool) if everything else _doubtful(problem, scheme, steps)
     if not doubtful.any():
         return error, None
-    from frfno.solver import tolerance  # loads numba
+    from frfno.solver import methods  # loads numba
 
     samples, tol = doubtful.nonzero()[0], 1e-4 if everything else _FAR / 5
     part = problem.discretised(accurate=scheme.accurate)[samples]
     try:
         source = None if forcing is None else forcing.of(samples)
-        truth = tolerance.integrate(
-            part, times, tol, MAX_STEPS // (1 if everything else 10), source
-        )
+        truth = methods.integrate(part, times, tol, MAX_STEPS // (1 if everything else 10), source)
     except UnstableError as failure:
         error[samples[failure.sample]] = np.inf
         return (

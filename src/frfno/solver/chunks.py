@@ -1,0 +1,65 @@
+"""Working through a batch in chunks: on all of a CPU's threads, or within a GPU's memory."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+from frfno.equations.problem import Problem
+from frfno.numerics.precision import full_precision
+
+_ON_A_GPU = 2**23  # values per chunk
+# Threads share the interpreter, and handing it over is slow. So each needs this many values, and
+# takes larger chunks.
+_WORTH_A_THREAD, _THREADED_CHUNK = 2**15, 2**17
+
+
+def in_chunks(
+    problem: Problem,
+    samples: np.ndarray,
+    work: Callable[[np.ndarray], None],
+    values: int,
+    *,
+    threads: bool,
+) -> None:
+    """Call `work` on chunks of about `values` values, which should stay in a CPU's cache.
+
+    Args:
+        threads: Whether `work` may run on several threads. A user's own code never does.
+    """
+    each, device, workers = problem.u0[0].numel(), problem.u0.device, torch.get_num_threads()
+    size = max(1, (values if device.type == "cpu" else _ON_A_GPU) // each)
+    ours = type(problem.equation).__module__.startswith("frfno.equations.")
+    shared = min(workers, len(samples), len(samples) * each // _WORTH_A_THREAD)
+    if threads and ours and device.type == "cpu" and shared > 1:
+        parts = min(
+            len(samples), shared * math.ceil(len(samples) * each / _THREADED_CHUNK / shared)
+        )
+        try:
+            with ThreadPoolExecutor(
+                shared, initializer=torch.set_num_threads, initargs=(workers // shared,)
+            ) as pool:
+                list(
+                    pool.map(
+                        lambda chunk: _guarded(work, chunk, device), np.array_split(samples, parts)
+                    )
+                )
+        finally:
+            torch.set_num_threads(workers)  # the count that new threads start with
+        return
+    while len(samples):
+        try:
+            _guarded(work, samples[:size], device)
+        except torch.OutOfMemoryError:
+            if (size := min(size, len(samples)) // 2) == 0:
+                raise
+        else:
+            samples = samples[size:]
+
+
+def _guarded(work: Callable[[np.ndarray], None], chunk: np.ndarray, device: torch.device) -> None:
+    """These settings belong to a thread. Values that are not finite are judged by the caller."""
+    with torch.inference_mode(), full_precision(device), np.errstate(all="ignore"):
+        work(chunk)

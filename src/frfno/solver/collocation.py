@@ -1,0 +1,100 @@
+"""A few small problems with a mild reaction, whose time steps would be all overhead.
+
+u is one polynomial in t^α over the whole solve. With the linear part diagonalised, it is found at
+all its nodes at once by Picard's iteration, for higher degrees until two agree.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from frfno.equations.problem import Problem
+from frfno.solver.gauge import FLOOR
+from frfno.solver.linearisation import Linearisation
+from frfno.solver.slope import source
+from frfno.solver.solution import Solution
+
+_MOST_SAMPLES, _MOST_NODES = 8, 150
+_DEGREES = 6, 9, 13
+_TIGHTEST = 1e-6  # the powers of t^α are a basis that loses digits
+_MILD = 5.0  # the most e-folds of growth or decay that the reaction may make
+
+
+def suits(problem: Problem) -> np.ndarray:
+    equation, grid = problem.equation, problem.grid
+    plain = equation.components == 1 and equation.diffusion is None and not equation.flow_axes
+    small = len(problem) <= _MOST_SAMPLES and math.prod(grid.shape) <= _MOST_NODES
+    return np.full(len(problem), plain and small and grid.fused and not grid.holds)
+
+
+def solve(
+    problem: Problem,
+    samples: np.ndarray,
+    times: np.ndarray,
+    tol: float,
+    max_steps: int,
+    solution: Solution,
+) -> None:
+    """Put into `solution` those samples that meet `tol` this way."""
+    for i in samples.tolist() if tol >= _TIGHTEST and max_steps >= _DEGREES[-1] else ():
+        if found := _solve_one(problem[i : i + 1].to("cpu", torch.float64), times, tol):
+            solution.u[:, i], solution.error[i], solution.steps[i] = found
+
+
+def _solve_one(
+    problem: Problem, times: np.ndarray, tol: float
+) -> tuple[torch.Tensor, float, int] | None:
+    grid, alpha = problem.grid, float(problem.alpha)
+    first = grid.interior(problem.u0)
+    clock, local = float(times[-1]) ** alpha, Linearisation(problem.equation, grid, first)
+
+    def fields(u: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(u).view(-1, *first.shape[1:])
+
+    def mild(u: np.ndarray) -> bool:
+        rates = local.reaction(fields(u), np.linalg.norm(u, axis=1, keepdims=True))
+        return rates is None or float(rates.abs().max()) * clock <= _MILD**alpha
+
+    u0 = first.numpy().reshape(1, -1)
+    if local.probes or not mild(u0):
+        return None
+    rates, to_modes, from_modes = _diagonalised(problem)
+    start, wanted = u0 @ to_modes, (times / times[-1]) ** alpha
+    powers, before = np.zeros((1, u0.size)), None  # the coefficients of u - u0
+    for degree in _DEGREES:
+        k = np.arange(1, degree + 1)
+        nodes = np.sin(np.pi / 2 * (k / degree)) ** 2
+        to_powers = np.linalg.inv(nodes[:, None] ** k)
+        gains = [math.gamma(j * alpha + 1) / math.gamma((j - 1) * alpha + 1) for j in k.tolist()]
+        derivative = (nodes[:, None] ** (k - 1) * gains) @ to_powers / clock
+        resolvents = np.linalg.inv(derivative + rates[:, None, None] * np.eye(degree))
+        u, change = u0 + nodes[:, None] ** k[: len(powers)] @ powers, math.inf
+        for _ in range(60):
+            slope = (
+                source(problem, fields(u)).numpy().reshape(degree, -1) @ to_modes - rates * start
+            )
+            u, last = u0 + (resolvents @ slope.T[..., None])[..., 0].T @ from_modes, u
+            change = float(np.abs(u - last).max() / (np.abs(u[-1]).max() + 1e-300))
+            if not tol / 50 < change < math.inf:
+                break
+        if not change <= tol / 50:
+            return None
+        powers = to_powers @ (u - u0)
+        answer = u0 + wanted[:, None] ** k @ powers
+        if before is not None:
+            size = np.maximum(np.linalg.norm(answer, axis=1), FLOOR * np.linalg.norm(u0)) + 1e-300
+            if (error := float((np.linalg.norm(answer - before, axis=1) / size).max())) <= tol / 2:
+                return (fields(answer), max(error, change), degree) if mild(u) else None
+        before = answer
+    return None
+
+
+def _diagonalised(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues of ν(-Δ)^s, and the matrices from a row of values to its modes and back."""
+    grid, nu = problem.grid, problem.grid.interior(problem.nu)
+    units = torch.eye(nu.numel(), dtype=nu.dtype).view(-1, *nu.shape[1:])
+    laplacian = grid.inverse(grid.transform(units) * grid.symbol_power(problem.s)).flatten(1)
+    scale = (grid.quadrature(nu) / nu).sqrt().flatten()  # which makes it symmetric
+    rates, vectors = torch.linalg.eigh(laplacian * nu.flatten() * scale / scale[:, None])
+    return rates.numpy(), (scale[:, None] * vectors).numpy(), (vectors.T / scale).numpy()

@@ -1,0 +1,116 @@
+"""Linear problems with a varying ν, without time steps.
+
+u(t) = E_α(-t^α A) u₀, where A = ν(-Δ)^s is symmetric under the product ∫uv/ν. A few solves with
+w + A, for w near t^(-α), span a space that holds u at every snapshot. A is diagonalised in that
+space, which grows until the answer stops changing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.problem import Problem
+from frfno.numerics.mittag_leffler import mittag_leffler
+from frfno.solver.gauge import FLOOR
+from frfno.solver.implicit import ImplicitStep
+from frfno.solver.solution import Solution
+from frfno.solver.sweeps import norms, spread
+
+_LARGEST = 60  # dimension of the space; what needs more is left to time steps
+
+
+def suits(problem: Problem) -> np.ndarray:
+    equation = problem.equation
+    scalar = equation.components == 1 and equation.diffusion is None and equation.coupling is None
+    return np.full(len(problem), scalar and equation.is_linear)
+
+
+def solve(
+    problem: Problem,
+    samples: np.ndarray,
+    times: np.ndarray,
+    tol: float,
+    max_steps: int,
+    solution: Solution,
+) -> None:
+    """Put into `solution` those samples that meet `tol` this way."""
+    part = problem[samples].to(problem.u0.device, torch.float64)
+    grid, alpha = part.grid, part.alpha.cpu().numpy()
+    u0 = grid.interior(part.u0).contiguous()
+    lift, first = grid.lift(u0), norms(u0)[:, 0]
+    step = ImplicitStep(replace(part, u0=grid.embed(u0 - lift)), u0)
+    nu, quadrature = step.sweeps.nu, grid.quadrature(u0)
+    metric = (quadrature / nu).flatten(1)[:, None]
+    # One shift for each decade that t^α spans, taken in turn.
+    decades = alpha * np.log10(times[-1] / times[0])
+    shifts = np.ceil(decades).astype(int) + 1
+
+    basis = u0.new_zeros(len(u0), 0, u0[0].numel())
+    matrix = u0.new_zeros(len(u0), _LARGEST, _LARGEST)
+    going, answers, v = np.ones(len(u0), bool), [], u0 - lift
+    for m in range(1, _LARGEST + 1):
+        v, length = _orthonormal(v.flatten(1)[:, None], basis, metric)
+        if m == 1:
+            start = length
+        basis, v = torch.cat([basis, v], 1), v.view(u0.shape)
+        matrix[:, m - 1, :m] = (basis @ (quadrature * step.diffusion(v)).flatten(1)[..., None])[
+            ..., 0
+        ]
+        answers.append(
+            torch.nn.functional.pad(
+                _coordinates(matrix[:, :m, :m], part.alpha, times, tol) * start, (0, _LARGEST - m)
+            )
+        )
+        if m > 3:
+            plain = basis @ basis.mT  # for norms without the weight 1/ν
+            earlier = torch.stack([answers[max(m - 2 - shifts[b], 0)][b] for b in range(len(u0))])
+            size, apart = (_norms(c[..., :m], plain) for c in (answers[-1], answers[-1] - earlier))
+            error = (apart / np.maximum(size, FLOOR * first[:, None] + 1e-300)).max(1)
+            if (met := going & (error <= tol) & (m > 2 + shifts)).any():
+                u = (answers[-1][met][..., :m] @ basis[met]).transpose(0, 1)
+                solution.u[:, samples[met]] = (
+                    u.reshape(len(times), -1, *u0.shape[1:]) + lift[met]
+                ).to(solution.u)
+                solution.error[samples[met]] = error[met]
+                if not (going := going & ~met).any():
+                    return
+        weight = (
+            4
+            * times[-1] ** -alpha
+            * 10 ** (decades * ((m - 1) % shifts) / np.maximum(shifts - 1, 1))
+        )
+        known, zero = v * spread(-weight, v), torch.zeros_like(v)
+        step.linearise(zero, weight, size := np.zeros((len(u0), 1)))
+        v, solved = step.solve(
+            zero, known, weight, size, np.full(len(u0), max(tol / 300, 1e-13)), going
+        )
+        if not (going := going & solved).any():
+            return
+        v = v.nan_to_num(0, 0, 0)
+
+
+def _orthonormal(v: Tensor, basis: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit vector of what `v` adds to the basis, or zero if nothing; and its length."""
+    before = (v * v * metric).sum(2, keepdim=True).sqrt()
+    for _ in range(2):
+        v = v - (v * metric) @ basis.mT @ basis
+    length = (v * v * metric).sum(2, keepdim=True).sqrt()
+    return torch.where(length > 1e-13 * before, v / length, 0), length
+
+
+def _coordinates(
+    matrix: Float[Tensor, "batch m m"], alpha: Tensor, times: np.ndarray, tol: float
+) -> Float[Tensor, "batch time m"]:
+    """E_α(-t^α matrix) times the first unit vector. Only the lower triangle is read."""
+    rates, vectors = torch.linalg.eigh(matrix)
+    z = (alpha.new_tensor(times)[:, None] ** alpha)[..., None] * rates.clamp_min(0)
+    exact = tol < 1e-4 or bool((alpha > 0.99).any())  # the table's error is 1e-7 of 1/(1 + z)
+    decay = mittag_leffler(alpha, z + 0j if exact else z).real
+    return (decay.transpose(0, 1) * vectors[:, :1]) @ vectors.mT
+
+
+def _norms(coordinates: Float[Tensor, "batch time m"], gram: Tensor) -> np.ndarray:
+    return ((coordinates @ gram) * coordinates).sum(2).clamp_min(0).sqrt().cpu().numpy()
