@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 import frfno
 from frfno.equations.problem import Problem
 from frfno.numerics.precision import clear_constants
+from frfno.solver import collocation
 from frfno.solver.linear import base_field
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.stepper import Stepper
@@ -86,6 +87,7 @@ def test_solver_steps_and_propagator_stay_on_the_device(fake_cuda, name, scheme)
 @pytest.mark.parametrize("name", [*NAMES, "allen_cahn"])
 def test_the_solvers_torch_form_which_gpus_run_agrees_with_the_compiled_one(monkeypatch, name):
     given = name, *arguments(published(name, 12))
+    monkeypatch.setattr(collocation, "solve", lambda *_, **__: None)  # for a CPU only
     expected, info = frfno.solve(*given, full_output=True)
     monkeypatch.setattr(Problem, "fused", lambda self: self)
     u, plain = frfno.solve(*given, full_output=True)

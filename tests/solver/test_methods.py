@@ -76,18 +76,16 @@ def test_a_shortcut_is_taken_and_agrees_with_implicit_steps(monkeypatch, method,
 
 @pytest.mark.parametrize(
     ("name", "nodes"),
-    [
-        ("burgers_periodic", 96),
-        ("navier_stokes_2d", 64),
-        ("navier_stokes_2d", 320),
-        ("navier_stokes_3d", 40),
-    ],
+    [("burgers_periodic", 64), ("navier_stokes_2d", 160), ("navier_stokes_3d", 32)],
 )
-def test_the_spectral_term_is_the_nonlinear_term(name, nodes):
-    p = published(name, nodes, 1, *["equation.lengths=[1,2]"] * (nodes == 64))
-    basis = spectra(p.grid, p.u0.dtype, p.u0.device)
-    found = basis.inverse(p.spectral_term()(basis.transform(p.u0)))
-    assert relative(found, p.equation.nonlinear(p.u0, p.grid)) < (0.01 if nodes < 99 else 1e-5)
+def test_the_stencils_converge_to_the_spectral_term(name, nodes):
+    def apart(nodes):
+        p = published(name, nodes, 1, *["equation.lengths=[1,2]"] * ("2d" in name))
+        basis = spectra(p.grid, p.u0.dtype, p.u0.device)
+        found = basis.inverse(p.spectral_term()(basis.transform(p.u0)))
+        return relative(found, p.equation.nonlinear(p.u0, p.grid))
+
+    assert np.log2(apart(nodes) / apart(2 * nodes)) > 2  # WENO loses order at extrema
 
 
 def test_a_subclass_that_changes_the_term_does_not_inherit_its_spectral_form():
@@ -177,3 +175,21 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | nowhere)
         == b"2.0\n"
     )
+
+
+@pytest.mark.parametrize("alpha", [1.0, 0.5])
+def test_a_users_term_may_use_autograd(alpha):
+    def from_energy(u, grid):
+        with torch.enable_grad():
+            v = u.detach().requires_grad_()
+            return -torch.autograd.grad(((v * v - 1) ** 2).sum(), v)[0]
+
+    u = frfno.solve(own_equation(from_energy, 2, horizon=0.02), U0, NU, alpha, 0.8)
+    assert relative(u, frfno.solve("allen_cahn", U0, NU, alpha, 0.8)) < 1e-9
+
+
+def test_polynomials_that_both_miss_an_early_transient_do_not_pass_for_converged():
+    u0, times = np.pad(np.random.default_rng(0).random(31), 1), [1e-9, 1.0]
+    given = own_equation(lambda u, _: 0 * u, horizon=1.0), u0, 1e6, 0.8, 1.0
+    u = frfno.solve(*given, snapshots=times)
+    assert relative(u[0], frfno.propagate(*given, time=times[0])) < 1e-3

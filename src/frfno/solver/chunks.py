@@ -31,9 +31,9 @@ def in_chunks(
     """
     each, device, workers = problem.u0[0].numel(), problem.u0.device, torch.get_num_threads()
     size = max(1, (values if device.type == "cpu" else _ON_A_GPU) // each)
-    ours = type(problem.equation).__module__.startswith("frfno.equations.")
+    ours = threads and type(problem.equation).__module__.startswith("frfno.equations.")
     shared = min(workers, len(samples), len(samples) * each // _WORTH_A_THREAD)
-    if threads and ours and device.type == "cpu" and shared > 1:
+    if ours and device.type == "cpu" and shared > 1:
         parts = min(
             len(samples), shared * math.ceil(len(samples) * each / _THREADED_CHUNK / shared)
         )
@@ -43,7 +43,8 @@ def in_chunks(
             ) as pool:
                 list(
                     pool.map(
-                        lambda chunk: _guarded(work, chunk, device), np.array_split(samples, parts)
+                        lambda chunk: _guarded(work, chunk, device, ours=True),
+                        np.array_split(samples, parts),
                     )
                 )
         finally:
@@ -51,7 +52,7 @@ def in_chunks(
         return
     while len(samples):
         try:
-            _guarded(work, samples[:size], device)
+            _guarded(work, samples[:size], device, ours=ours)
         except torch.OutOfMemoryError:
             if (size := min(size, len(samples)) // 2) == 0:
                 raise
@@ -59,7 +60,13 @@ def in_chunks(
             samples = samples[size:]
 
 
-def _guarded(work: Callable[[np.ndarray], None], chunk: np.ndarray, device: torch.device) -> None:
-    """These settings belong to a thread. Values that are not finite are judged by the caller."""
-    with torch.inference_mode(), full_precision(device), np.errstate(all="ignore"):
+def _guarded(
+    work: Callable[[np.ndarray], None], chunk: np.ndarray, device: torch.device, *, ours: bool
+) -> None:
+    """These settings belong to a thread. Values that are not finite are judged by the caller.
+
+    Inference mode is faster, but a user's code may use autograd, or keep its tensors.
+    """
+    mode = torch.inference_mode() if ours else torch.no_grad()
+    with mode, full_precision(device), np.errstate(all="ignore"):
         work(chunk)

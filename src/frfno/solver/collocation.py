@@ -18,6 +18,7 @@ from frfno.solver.solution import Solution
 _MOST_SAMPLES, _MOST_NODES = 8, 150
 _DEGREES = 6, 9, 13
 _TIGHTEST = 1e-6  # the powers of t^α are a basis that loses digits
+_STIFFEST = 1e9  # beyond which rounding in the fastest rate reaches the slowest
 _MILD = 5.0  # the most e-folds of growth or decay that the reaction may make
 
 
@@ -61,6 +62,11 @@ def _solve_one(
         return None
     rates, to_modes, from_modes = _diagonalised(problem)
     start, wanted = u0 @ to_modes, (times / times[-1]) ** alpha
+    # Before their first nodes, all the polynomials would miss a fast mode's decay alike.
+    early = wanted[wanted < math.sin(math.pi / 2 / _DEGREES[0]) ** 2].max(initial=0)
+    missed = (start * np.minimum(rates * clock * early, 1) * (rates * clock > 20)) @ from_modes
+    if np.linalg.norm(missed) > tol / 2 * np.linalg.norm(u0) or rates[-1] * clock > _STIFFEST:
+        return None
     powers, before = np.zeros((1, u0.size)), None  # the coefficients of u - u0
     for degree in _DEGREES:
         k = np.arange(1, degree + 1)

@@ -15,6 +15,7 @@ from torch import Tensor
 from frfno.equations.base import Equation, State
 from frfno.numerics.grids import Grid, Interior, Spectrum
 from frfno.numerics.precision import constant
+from frfno.solver.slope import conformed
 from frfno.solver.sweeps import spread
 
 Jacobian = Float[Tensor, "batch component component *interior"]
@@ -78,7 +79,7 @@ class Linearisation:
 
     def __init__(self, equation: Equation, grid: Grid, u: State) -> None:
         self.equation, self.still, self.calm = equation, _probe(grid, still=True), _probe(grid)
-        equation.nonlinear(u, self.still)
+        conformed(equation.nonlinear(u, self.still), u)
         self.probes = {axis: _probe(grid, axis) for axis in sorted(vars(self.still)["advected"])}
         self.coupling = None
         if equation.coupling is not None:

@@ -12,12 +12,14 @@ from frfno.numerics.propagator import Matrix
 def source(problem: Problem, u: State) -> State:
     """N(u) - Ju."""
     equation = problem.equation
-    value = equation.nonlinear(u, problem.grid)
-    value = value if value.dtype == u.dtype and value.shape == u.shape else _conformed(value, u)
+    value = conformed(equation.nonlinear(u, problem.grid), u)
     return value if equation.coupling is None else value - _apply(equation.coupling, u)
 
 
-def _conformed(value: State, u: State) -> State:
+def conformed(value: State, u: State) -> State:
+    """What `nonlinear` returned, with the dtype and shape of u."""
+    if value.dtype == u.dtype and value.shape == u.shape:
+        return value
     try:
         return value.to(u.dtype).expand_as(u)
     except RuntimeError:

@@ -12,6 +12,7 @@ def warm_up() -> None:
             for name in ("burgers", "diffusion", "navier_stokes_2d"):
                 solve(name, u0.astype(dtype), nu, 1.0, 1.0)
         solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, forcing=lambda t: u0 * np.sin(3e3 * t))
+        solve("allen_cahn", np.pad(np.ones((67, 67), dtype), 1), 1.0, 0.9, 1.0)
         solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, scheme="paper", steps=40)
 
 

@@ -137,8 +137,10 @@ def layered_medium(random: Generator) -> Case:
     ndim, truth = len(shape), (np.stack(modes) @ vectors.T * root).reshape(-1, 1, *u0.shape)
     options = {"forcing": lambda t: _walled(f, ndim) * (on <= t < off)} if f.any() else {}
     fields = _walled(u0, ndim), _walled(nu, ndim, "edge")
+    # A term that vanishes without saying so keeps a third of them from the linear methods.
+    hidden = (lambda u, _: 0 * u) if random.random() < 1 / 3 else None
     return Case(
-        own_equation(ndim=ndim, horizon=horizon),
+        own_equation(hidden, ndim, horizon=horizon),
         *fields,
         alpha,
         s,
@@ -224,6 +226,7 @@ def stiff_reaction(random: Generator) -> Case:
     rho = _log_uniform(random, 1, (2000, 2000, 20)[kind]) / horizon
     u0 = (u0 * _log_uniform(random, 1e-4, 1), u0**8, np.concatenate([1 + u0 / 2, 3 + u0]))[kind]
     nu = _medium(random, shape, 1e3) * _log_uniform(random, 1e-3, 0.3) / horizon
+    nu = nu if random.random() < 0.6 else np.full_like(nu, nu.mean())
     laplacian = dense_laplacian(shape, s)
 
     def reaction(u: Any) -> list[Any]:
