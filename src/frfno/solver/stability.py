@@ -10,6 +10,7 @@ from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid
 from frfno.solver.report import UnstableError
 from frfno.solver.schemes import Scheme
+from frfno.solver.slope import conformed
 
 MOST_STEPS = 2**16
 
@@ -27,7 +28,7 @@ def net_rate(problem: Problem) -> Float[Tensor, "batch"]:
     size = 1e-3 * u.flatten(1).abs().amax(1)
     size = problem.per_sample(torch.where(size > 0, size, 1e-12))
     probe = size * grid.interior(torch.cos(math.pi * torch.as_tensor(parity).round()))
-    change = equation.nonlinear(u + probe, grid) - equation.nonlinear(u - probe, grid)
+    change = conformed(equation.nonlinear(u + probe, grid) - equation.nonlinear(u - probe, grid), u)
     shortest = (2 / max(grid.spacing)) ** (2 * problem.per_sample(problem.s))
     damping = 1.3 * shortest * grid.interior(problem.nu)
     return (change.abs() / (4 * size) - damping).flatten(1).amax(1).clamp_min(0)
