@@ -97,7 +97,7 @@ def filter_for(grid: Grid, like: Float[Tensor, "batch component *interior"]) -> 
     if grid.ndim == 1:
         small = side <= transforms.LARGEST_MATRIX and rows <= 4
     else:
-        small = side <= BLOCK and (side > 24 or rows <= 8)
+        small = side <= BLOCK
     if small:
         return SmallFilter(grid, like.dtype)
     halved = grid.ndim == 2 and BLOCK < side < 2 * BLOCK and all(axis.ends for axis in grid.axes)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -13,6 +14,15 @@ from frfno.numerics.precision import constant
 BLOCK = 16
 # Up to this many steps, the whole history is no longer than the exponentials' state.
 LONGEST_DIRECT = 96
+_SMALL_FIELD = 1024  # values
+
+
+def _product(weights: Tensor, rows: Tensor, out: Tensor | None = None) -> Tensor:
+    """`torch.bmm`; by NumPy for small fields on a CPU, where that is about twice as fast."""
+    if rows.device.type != "cpu" or rows.shape[2] > _SMALL_FIELD:
+        return torch.bmm(weights, rows, out=out)
+    into = None if out is None else out.numpy()
+    return torch.from_numpy(np.matmul(weights.numpy(), rows.numpy(), out=into))
 
 
 class Memory(ABC):
@@ -37,7 +47,7 @@ class Memory(ABC):
         total = self._earlier[:, i : i + 1]
         if i == 0:
             return total.reshape(self._shape).clone()
-        return torch.baddbmm(total, self._recent[..., -i:], self._block[:, :i]).view(self._shape)
+        return _product(self._recent[..., -i:], self._block[:, :i]).add_(total).view(self._shape)
 
     def push(self, increment: Float[Tensor, "batch ..."]) -> None:
         """Record the increment of the step just taken."""
@@ -63,7 +73,7 @@ class DirectMemory(Memory):
 
     def _start_block(self) -> None:
         n = self._count
-        torch.bmm(self._toeplitz(n), self._rows[:, :n], out=self._earlier)
+        _product(self._toeplitz(n), self._rows[:, :n], self._earlier)
         self._block = self._rows[:, n : n + BLOCK]
 
 
@@ -87,8 +97,8 @@ class ExponentialMemory(Memory):
         self._state = self._rows[:, : len(rates)]
 
     def _start_block(self) -> None:
-        torch.bmm(self._read, self._rows, out=self._earlier)
-        torch.addcmul(torch.bmm(self._fold, self._block), self._state, self._decay, out=self._state)
+        _product(self._read, self._rows, self._earlier)
+        torch.addcmul(_product(self._fold, self._block), self._state, self._decay, out=self._state)
 
 
 def caputo_memory(weights: Weights, like: Float[Tensor, "batch ..."]) -> Memory:
