@@ -34,7 +34,7 @@ def by_eigenvectors(u0, nu, alpha, s, t):
     return np.pad(u.reshape(u0[inside].shape), 1)
 
 
-@pytest.mark.parametrize("seed", range(7000, 7024))
+@pytest.mark.parametrize("seed", [119, *range(7000, 7024)])  # in 119, two passes agree by chance
 def test_seeded_problems(seed):
     result = trial(seed)
     assert result.error <= 2 * result.tol and not result.warned

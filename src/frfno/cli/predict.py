@@ -22,6 +22,7 @@ OPTIONS = {
     **files.ORDERS,
     **files.OUTPUTS,
     "check": Option("also solve this many of the inputs, and report the error", 0, count),
+    "outside": Option("for samples outside the trained ranges: warn, raise or solve", "warn"),
     "time": Option("the time, for a space-time model", None, real),
     "nodes": Option("run the network on this many nodes per axis, and interpolate", None, count),
     **files.LAYOUT,
@@ -34,7 +35,9 @@ def run(arguments: list[str]) -> None:
     model = frfno.load(values["checkpoint"], values["device"])
 
     def compute(p: Problem) -> Fields:
-        return model.predict(p.u0, p.nu, p.alpha, p.s, time=values["time"], nodes=values["nodes"])
+        return model.predict(
+            p.u0, p.nu, p.alpha, p.s, **{k: values[k] for k in ("time", "nodes", "outside")}
+        )
 
     with files.open_queries(model.equation, values) as queries:
         files.stream(queries, values, compute)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad, silu
 
 from frfno.networks.layers import Conditions, compute_dtype, tiles
 from frfno.numerics.grids import Grid
+from frfno.numerics.precision import is_transformed
 
 Points = Float[Tensor, "batch channel point"]
 Weights = Float[Tensor, "batch outputs inputs"]
@@ -99,7 +100,7 @@ class Duhamel(nn.Module):
         lifted = torch.bmm(self.lift.expand(batch, -1, -1), x).to(x.dtype)
         h = torch.cat([lifted, x[:, -self.coefficients :], torch.ones_like(x[:, :1])], 1)
         tracked = any(t.requires_grad for t in (h, expand, emit, absorb, rates, z))
-        plain = tracked or compute_dtype(h) != h.dtype
+        plain = tracked or is_transformed() or compute_dtype(h) != h.dtype
         pointwise = self._pointwise if plain else self._pointwise_in_place
         blocks = zip(*expand.chunk(2, 2), update, emit.flatten(2, 3), absorb, rates, strict=True)
         for *weights, w_absorb, rate in blocks:
@@ -108,7 +109,8 @@ class Duhamel(nn.Module):
             for axis, flux in zip(self.flow_axes, fluxes, strict=True):
                 source = source + grid.flux_derivative(flux, axis)
             response = grid.inverse(grid.transform(source) / denominator(rate))
-            h = h.baddbmm_(w_absorb.to(h.dtype), response.flatten(2).to(h.dtype))
+            add = torch.baddbmm if is_transformed() else Tensor.baddbmm_
+            h = add(h, w_absorb.to(h.dtype), response.flatten(2).to(h.dtype))
         return torch.bmm(self.project.expand(batch, -1, -1), h).view(batch, -1, *nodes)
 
     def _pointwise(

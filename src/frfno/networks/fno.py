@@ -79,7 +79,7 @@ class FNO(nn.Module):
             extra += [filtered_coordinate(x, conditions[:, 0], self.modes) for x in extra]
         x = layers.to_hidden(fields, *extra, layers.constant_channels(conditions, grid.ndim))
         dtype = layers.compute_dtype(x)
-        blocks = self._blocks(conditions, len(fields), dtype)
+        blocks = self._blocks(conditions, fields.shape[0], dtype)
 
         # The first block pads and the last one crops, which spares both the work on the margin.
         nodes, period = grid.shape[::-1], self.period(grid)[::-1]

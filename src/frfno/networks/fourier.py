@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.networks.layers import Hidden
-from frfno.numerics.precision import constant
+from frfno.numerics.precision import constant, is_transformed
 
 Modes = Float[Tensor, "modes 2 batch channel"]  # real and imaginary parts
 
@@ -44,7 +44,7 @@ class Fourier:
             modes //= matrix.shape[1] // 2
             x = _multiply(matrix, x, modes)
         x = x.reshape(outer.shape[1], -1)
-        if onto.requires_grad or x.requires_grad:  # autograd would copy a view that is written to
+        if onto.requires_grad or x.requires_grad or is_transformed():  # these would copy the view
             return torch.addmm(onto.view(len(outer), -1), outer, x).view(onto.shape)
         onto.view(len(outer), -1).addmm_(outer, x)
         return onto

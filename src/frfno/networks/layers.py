@@ -57,7 +57,7 @@ def constant_channels(conditions: Conditions, ndim: int) -> Channels:
 
 def with_conditions(fields: Channels, conditions: Conditions) -> Channels:
     """2-D fields with the conditions as constant channels, channels last in memory."""
-    constants = constant_channels(conditions, 2).expand(len(fields), -1, *fields.shape[2:])
+    constants = constant_channels(conditions, 2).expand(fields.shape[0], -1, *fields.shape[2:])
     return torch.cat([fields, constants], 1).contiguous(memory_format=torch.channels_last)
 
 

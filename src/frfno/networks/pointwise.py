@@ -14,6 +14,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import leaky_relu_
 
 from frfno.networks.layers import SLOPE, compute_dtype, tiles
+from frfno.numerics.precision import is_transformed
 
 Rows = Float[Tensor, "point channel"]
 
@@ -31,7 +32,7 @@ class Perceptron(nn.Sequential):
         rows, weights = x.flatten(0, -2), list(self.parameters())
         # A gradient in the inputs alone takes the ordinary path, which can be differentiated twice.
         ordinary = x.requires_grad and not weights[0].requires_grad
-        if ordinary or x.device.type != "cpu":
+        if ordinary or is_transformed() or x.device.type != "cpu":
             return super().forward(rows).unflatten(0, x.shape[:-1])
         dtype = compute_dtype(x)
         return _Tiled.apply(*(t.to(dtype) for t in (rows, *weights))).unflatten(0, x.shape[:-1])

@@ -94,11 +94,8 @@ def filter_for(grid: Grid, like: Float[Tensor, "batch component *interior"]) -> 
     rows, side = math.prod(like.shape[:2]), max(like.shape[2:])
     if not grid.fused or grid.ndim == 3:
         return Filter(grid)
-    if grid.ndim == 1:
-        small = side <= transforms.LARGEST_MATRIX and rows <= 4
-    else:
-        small = side <= BLOCK
-    if small:
+    line = grid.ndim == 1
+    if (side <= transforms.LARGEST_MATRIX and rows <= 4) if line else side <= BLOCK:
         return SmallFilter(grid, like.dtype)
     halved = grid.ndim == 2 and BLOCK < side < 2 * BLOCK and all(axis.ends for axis in grid.axes)
     return FoldedFilter(grid, like.dtype) if halved else Filter(grid)

@@ -40,7 +40,7 @@ def mittag_leffler(
     damping = (1 + z).reciprocal()
     position = z * damping * _PIECES
     piece = position.detach().nan_to_num(0).floor().clamp(0, _PIECES - 1)
-    start = torch.arange(len(alpha), device=z.device, dtype=torch.int32)[:, None] * _PIECES
+    start = torch.arange(alpha.shape[0], device=z.device, dtype=torch.int32)[:, None] * _PIECES
     index = (piece.int() + start).flatten()
     a, b, c, d = (row.flatten().index_select(0, index).view(z.shape) for row in cubics)
     t = position - piece

@@ -56,8 +56,8 @@ def propagator(
         require_dissipative(values)
     multiplier = mittag_leffler(alpha.double(), clock * (values + 0j if direct else values), steps)
     multiplier = multiplier if inverse.is_complex() else multiplier.real
-    rotated = torch.einsum("...ij,...j->...i", inverse, spectrum.to(inverse.dtype)) * multiplier
-    return torch.einsum("...ij,...j->...i", vectors, rotated).real.to(spectrum.dtype)
+    rotated = (inverse * spectrum[..., None, :]).sum(-1) * multiplier
+    return (vectors * rotated[..., None, :]).sum(-1).real.to(spectrum.dtype)
 
 
 def linear_operator(

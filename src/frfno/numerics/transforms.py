@@ -113,7 +113,7 @@ def multiply_along(u: Tensor, weights: Float[Tensor, "n m"], dim: int) -> Tensor
     if dim == -1:
         return u @ weights
     stack = u.reshape(-1, u.shape[dim], math.prod(u.shape[dim + 1 :]))
-    out = torch.bmm(weights.T.expand(len(stack), -1, -1), stack)
+    out = torch.bmm(weights.T.expand(stack.shape[0], -1, -1), stack)
     return out.view(*u.shape[:dim], weights.shape[1], *u.shape[dim + 1 :])
 
 

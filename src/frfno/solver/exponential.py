@@ -17,7 +17,7 @@ from frfno.equations.problem import Problem
 from frfno.numerics.spectra import RESOLVED, spectra
 from frfno.solver.gauge import FLOOR
 from frfno.solver.slope import source
-from frfno.solver.solution import TIGHTEST_SINGLE, Solution, estimate
+from frfno.solver.solution import TIGHTEST_SINGLE, Solution
 from frfno.solver.stability import net_rate
 from frfno.solver.sweeps import norms
 
@@ -119,7 +119,7 @@ def _refine(
     max_steps: int,
     solution: Solution,
 ) -> None:
-    before, gap, stride, ratio = None, np.zeros(len(samples)), 0.0, 0.0
+    before, gap = None, np.full(len(samples), np.inf)
     noise = 30 * torch.finfo(problem.u0.dtype).eps / tol
     while len(samples) and steps.sum() <= min(max_steps, _MOST_STEPS + 4 * len(spans)):
         space = space or _space(problem, spectral)
@@ -131,12 +131,9 @@ def _refine(
         if before is not None:
             apart = norms((u - before).flatten(0, 1)).reshape(size.shape)
             apart = np.nan_to_num(apart / (size + 1e-300), nan=np.inf).max((0, 2))
-            error = np.array(
-                [
-                    estimate(a, 1.5, g, stride if 0 < g < 0.3 else 0.0)
-                    for a, g in zip(apart, gap, strict=True)
-                ]
-            )
+            # Stiffness can lower the order to one, and two errors can agree by chance. So the gap
+            # is believed to fall no faster than at order four, and a first gap counts double.
+            error = np.where(gap < 0.3, 2 * np.maximum(apart, gap / 1.5**4), 4 * apart)
             rounded = ((size < noise * peak.max(1, keepdims=True)) & (peak > 0)).any((0, 2))
             met = stable & (error <= tol) & (tail < RESOLVED) & ~rounded
             solution.u[:, samples[met]] = u[:, met].to(solution.u)
@@ -151,8 +148,6 @@ def _refine(
                 u[:, going],
                 gap[going],
             )
-        stride = 0.0 if before is None else ratio
-        ratio = float(((3 * steps + 1) // 2 / steps).max())
         before, steps = u, (3 * steps + 1) // 2
 
 

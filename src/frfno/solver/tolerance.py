@@ -16,8 +16,11 @@ from frfno.solver.forcing import ROUNDING, Forcing, Survey
 from frfno.solver.gauge import FLOOR
 from frfno.solver.march import March, Pass, Task
 from frfno.solver.report import UnstableError
-from frfno.solver.solution import TIGHTEST_SINGLE, Solution, estimate
+from frfno.solver.solution import TIGHTEST_SINGLE, Solution
 from frfno.solver.sweeps import norms
+
+# The order of convergence that two passes are trusted to have; a third measures it.
+_ASSUMED_ORDER, _ORDERS = 1.6, (3.0, 2.5, 2.0, 1.6, 1.0, 0.5)
 
 
 def task_for(
@@ -124,7 +127,7 @@ def _weigh(
         gap = float((apart / size).max())
         stride = min(search.level / search.held, max(steps / before, 1.3))
         if steps > before or gap > 0:
-            error = max(estimate(gap, stride, search.gap, search.stride), float(c["excess"]))
+            error = max(_estimate(gap, stride, search.gap, search.stride), float(c["excess"]))
         search.stride, search.gap = stride, gap
         ratio = min(
             max((2 * error / tol) ** (1 / c["degree"]), 1.6), 3.0, 0.9 * task.max_steps / steps
@@ -156,6 +159,15 @@ def _recover(task: Task, search: _Search, result: Pass, j: int) -> bool:
         raise _failure(task, search.sample, result, j)
     search.level *= 2
     return True
+
+
+def _estimate(apart: float, ratio: float, earlier_apart: float, earlier_ratio: float) -> float:
+    """The error of a pass that lies `apart` from one with `ratio` times fewer steps."""
+    order = _ASSUMED_ORDER
+    for order in _ORDERS if earlier_ratio else ():
+        if apart <= earlier_apart * (1 - ratio**-order) / (earlier_ratio**order - 1):
+            break
+    return apart / min(ratio**order - 1, 12)
 
 
 def _needs_double(task: Task, samples: np.ndarray) -> np.ndarray:

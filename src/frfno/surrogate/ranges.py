@@ -4,7 +4,7 @@ import math
 import warnings
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from frfno.equations.problem import Problem
@@ -45,16 +45,27 @@ def measure(problem: Problem) -> Ranges:
     return ranges
 
 
-def warn_outside(ranges: Ranges, problem: Problem) -> None:
+def outside(ranges: Ranges, problem: Problem) -> tuple[Bool[Tensor, "batch"], list[str]]:
+    """The samples beyond some range, and a sentence for each range that is left."""
+    anywhere, sentences = torch.zeros_like(problem.alpha, dtype=torch.bool), []
     for key, values in _statistics(problem).items():
         low, high = ranges.get(key, (0, math.inf))
         slack = _SLACK.get(key, 1 + 1e-5)
-        outside = values[(values < low / slack) | (values > high * slack)]
-        if len(outside):
-            warnings.warn(
-                f"{_NAMES.get(key, key)} is {float(outside[0].detach()):.4g}, outside the trained "
-                f"range [{low:.4g}, {high:.4g}], in {len(outside)} of {len(values)} sample(s): "
-                "check the prediction against frfno.solve",
-                ExtrapolationWarning,
-                stacklevel=3,
+        beyond = (values < low / slack) | (values > high * slack)
+        if len(found := values[beyond].detach()):
+            anywhere |= beyond
+            sentences.append(
+                f"{_NAMES.get(key, key)} is {float(found[0]):.4g}, outside the trained range "
+                f"[{low:.4g}, {high:.4g}], in {len(found)} of {len(values)} sample(s)"
             )
+    return anywhere, sentences
+
+
+def warn(sentences: list[str]) -> None:
+    for sentence in sentences:
+        advice = "check the prediction against frfno.solve"
+        warnings.warn(f"{sentence}: {advice}", ExtrapolationWarning, stacklevel=3)
+
+
+def warn_outside(ranges: Ranges, problem: Problem) -> None:
+    warn(outside(ranges, problem)[1])

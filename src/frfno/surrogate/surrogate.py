@@ -1,7 +1,8 @@
 """Everything needed to predict."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -14,8 +15,12 @@ from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
 from frfno.equations.problem import Fields, Problem
 from frfno.files.storage import write_tensors
+from frfno.numerics.precision import is_transformed
+from frfno.solver.api import solve
+from frfno.solver.report import UnstableError
+from frfno.surrogate import exporting, ranges
 from frfno.surrogate.models import build_operator
-from frfno.surrogate.ranges import Ranges, warn_outside
+from frfno.surrogate.ranges import Ranges
 from frfno.version import __version__
 
 WEIGHTS_VERSION = 1
@@ -93,7 +98,9 @@ class Surrogate(nn.Module):
     def forward(self, problem: Problem) -> Fields:
         """The raw output that training fits: unchecked, in one batch, and free at the walls."""
         columns = [problem.alpha, problem.s, problem.time][: 2 + self.timed]
-        shared = all(column.stride(0) == 0 for column in columns)  # one number, broadcast
+        shared = not is_transformed() and all(
+            column.stride(0) == 0 for column in columns
+        )  # one number, broadcast
         if self.timed:
             columns[2] = columns[2] / self.equation.horizon
         conditions = torch.stack(columns, 1)
@@ -132,32 +139,83 @@ class Surrogate(nn.Module):
         *,
         time: Array | None = None,
         nodes: int | None = None,
+        outside: str = "warn",
     ) -> Array:
         """u at the horizon, on any grid, differentiable in every argument.
 
-        The arguments and result are those of `frfno.solve`. A query outside the trained
-        ranges gets an `ExtrapolationWarning`.
+        The arguments and result are those of `frfno.solve`.
 
         Args:
             time: For a space-time model, a time in (0, horizon], or one per sample.
             nodes: Run the network on this many nodes per axis, and interpolate: fewer for speed,
                 or more when the inputs' grid is coarser than any the model was trained on.
+            outside: For samples outside the trained ranges: "warn" gives an
+                `ExtrapolationWarning`, "raise" refuses, and "solve" hands them to `frfno.solve`.
         """
         if nodes is not None and not (isinstance(nodes, int) and nodes >= 8):
             raise ValueError(f"nodes={nodes!r} is not allowed: give a whole number of at least 8")
         problem, restore = make_problem(self.equation, u0, nu, alpha, s, time)
         problem = self.admit(problem)
-        warn_outside(self.ranges, problem)
+        if outside not in ("warn", "raise", "solve"):
+            raise ValueError(f"outside={outside!r} is not allowed: give warn, raise or solve")
+        beyond, reasons = ranges.outside(self.ranges, problem)
+        if outside == "warn":
+            ranges.warn(reasons)
+        if reasons and outside == "raise":
+            raise ValueError(f"{reasons[0]}: use frfno.solve, or pass outside='solve'")
+        solving = bool(reasons) and outside == "solve"
         arguments = u0, nu, alpha, s, time
         wanted = any(isinstance(a, torch.Tensor) and a.requires_grad for a in arguments)
         with torch.set_grad_enabled(torch.is_grad_enabled() and (wanted or torch.is_tensor(u0))):
-            result = self.answer(problem, nodes)
+            result = (
+                self._shared(problem, nodes, beyond) if solving else self.answer(problem, nodes)
+            )
         if not bool((finite := result.flatten(1).sum(1).isfinite()).all()):
             raise ValueError(
                 f"the prediction for sample {int((~finite).nonzero()[0])} is not finite: its "
                 "inputs are far outside the trained ranges, so use frfno.solve"
             )
         return restore(result)
+
+    def _shared(self, problem: Problem, nodes: int | None, beyond: torch.Tensor) -> Fields:
+        """The solver's answers for the samples `beyond`, and the model's for the others."""
+        if torch.is_grad_enabled() and any(
+            t.requires_grad for t in vars(problem).values() if torch.is_tensor(t)
+        ):
+            raise ValueError(
+                "outside='solve' gives no gradients: detach the inputs, or pass 'warn'"
+            )
+        result = torch.empty_like(problem.u0)
+        result[~beyond] = self.answer(problem[~beyond], nodes)
+        for time in problem.time[beyond].unique().tolist():
+            rows = beyond & (problem.time == time)
+            p = problem[rows]
+            try:
+                result[rows] = solve(self.equation, p.u0, p.nu, p.alpha, p.s, snapshots=[time])[0]
+            except UnstableError as error:
+                raise UnstableError(error.reason, int(rows.nonzero()[error.sample])) from None
+        return result
+
+    def on_grid(self, nodes: int | Sequence[int]) -> exporting.OnGrid:
+        """The model at its horizon on one grid, unchecked, for `torch.func` and `torch.export`.
+
+        It takes u0 and nu with all their axes, and alpha and s with one number for each sample.
+        """
+        shape = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * self.equation.ndim
+        if len(shape) != self.equation.ndim or not all(type(n) is int and n >= 8 for n in shape):
+            raise ValueError(
+                f"nodes={nodes!r} is not allowed: give a whole number of at least 8, or "
+                f"{self.equation.ndim} of them"
+            )
+        return exporting.OnGrid(self, self.equation.grid(shape))
+
+    def export(self, path: str | Path, *, nodes: int | Sequence[int]) -> None:
+        """Write `on_grid(nodes)` as .onnx or .pt2, in float32 and with a free batch size.
+
+        The written model is checked against `predict`. It does not check its inputs' ranges.
+        """
+        own = copy.deepcopy(self).to("cpu", torch.float32).requires_grad_(False).eval()
+        exporting.export(own, Path(path).expanduser(), own.on_grid(nodes).grid)
 
     def admit(self, problem: Problem) -> Problem:
         """Refuse a valid problem that this model cannot take; give ν the model's channels."""
