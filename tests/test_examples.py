@@ -40,6 +40,9 @@ def test_an_own_equation_from_labels_to_prediction(tmp_path, refused, model):
     record = metrics(tmp_path / "run")
     assert record["rel_l2_percent"]["32"] < record["base_rel_l2_percent"]["32"]
 
+    main(["evaluate", "checkpoint=run", "plugin=mine/traffic.py", "out=again"])
+    assert metrics(tmp_path / "again")["rel_l2_percent"] == record["rel_l2_percent"]
+
     u0 = 0.4 + 0.2 * np.sin(2 * np.pi * np.arange(50) / 50)
     np.savetxt("u0.txt", u0)
     expected = frfno.load("run").predict(u0, 0.1, 0.8, 0.7)

@@ -59,7 +59,7 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     if (experiment := compose.pop(arguments, "experiment")) is not None:
         arguments = _test_settings(experiment) + arguments
     settings = check(compose.amended(stored | own, arguments))
-    if (settings.model.name, settings.equation.build()) != (surrogate.name, surrogate.equation):
+    if (settings.model.name, describe(settings.equation.build())) != (surrogate.name, equation):
         raise ValueError("the model and equation are the checkpoint's: leave their settings out")
     if settings.data.snapshots > 1 and not surrogate.timed:
         raise ValueError("this model answers only at its horizon: leave data.snapshots out")
