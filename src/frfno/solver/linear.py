@@ -34,7 +34,7 @@ def base_fields(
         equation = replace(equation, diffusion=diffusion, coupling=coupling)
     with full_precision(problem.u0.device):
         u0 = grid.interior(problem.u0)
-        lift = grid.lift(u0) if grid.holds else 0
+        lift = grid.lift(u0) if grid.holds else u0.new_zeros(())
         spectrum = grid.transform(u0 - lift if grid.holds else u0)
         fields = []
         for variant in variants:
@@ -42,7 +42,7 @@ def base_fields(
             if grid.holds and equation.coupling is not None:  # where -J·lift would take u - lift
                 rate = grid.symbol_power(variant.s) * variant.mean_nu()
                 operator = linear_operator(rate, equation.diffusion, equation.coupling)
-                pull = grid.transform(grid.lift(u0)) @ spectrum.new_tensor(equation.coupling).T
+                pull = grid.transform(lift) @ spectrum.new_tensor(equation.coupling).T
                 rest = -torch.linalg.solve(operator, pull[..., None])[..., 0]
             response = propagator(
                 grid,
