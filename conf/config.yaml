@@ -52,7 +52,24 @@ data:
   test_alpha: null
   test_s: null
   file: null
+  test_file: null
+  keys: {u0: u0, u: u, nu: nu, alpha: alpha, s: s, extra: []}
+  axes: null
+  time: null
+  nu: null
+  resample: null
   holdout: 0.2
+  family: published
+  test_family: null
+  wide:
+    alpha: [0.5, 1.0]
+    s: [0.35, 1.0]
+    z: [0.05, 10.0]
+    c: [0.03, 1.5]
+    growth: [0.03, 1.5]
+    peak: null
+    positive: false
+    published: 0.25
 
 labels:
   steps: [[17, 400], [33, 800], [65, 1600]]
@@ -75,6 +92,9 @@ recipe:
   samples: 256
   mix: [[33, 8], [33, 8], [65, 2]]
   network: {width: 16, hidden: 24, depth: 4, sources: 4}
+  nodes: 129
+  trunk: 32
+  wide: {steps: 8000, samples: 2400}
 
 loss:
   name: mse

@@ -12,7 +12,9 @@ from frfno.cli import compose
 from frfno.data.plan import plan
 
 ROOT = Path(__file__).parents[1]
-EQUATIONS = sorted(p.stem for p in (ROOT / "conf" / "equation").glob("*.yaml"))
+EQUATIONS = sorted(
+    p.stem for p in (ROOT / "conf" / "equation").glob("*.yaml") if p.stem != "generic"
+)
 SHIPPED = [name for name in EQUATIONS if name != "gray_scott"]
 CPU = torch.device("cpu")
 

@@ -6,3 +6,4 @@ recipe:
   steps: 6000
   samples: 4096
   mix: [[65, 32], [129, 16]]
+  trunk: 64

@@ -9,4 +9,6 @@ recipe:
   steps: 1000
   samples: 96
   mix: [[17, 4], [17, 4], [33, 1]]
+  nodes: 33
+  trunk: 16
 trainer: {max_steps: 1500}

@@ -6,3 +6,4 @@ resolution: {train: 16, evaluate: [16, 32, 64]}
 backbone: {padding_fraction: 0.0}
 recipe:
   mix: [[32, 8], [32, 8], [64, 2]]
+  nodes: 64

@@ -23,5 +23,6 @@ recipe:
   steps: 14000
   samples: 2048
   network: {width: 24, hidden: 40, depth: 5, sources: 8}
+  wide: {steps: 24000, samples: 3840}
 trainer:
   max_steps: 8000

@@ -7,3 +7,4 @@ data:
   coefficient: {kind: bounded, basis: fourier, ranges: [[0.6, 1.4]]}
 # At s = 1 the field all but decays, and the squared error would neglect those samples.
 loss: {name: relative_l2}
+recipe: {nodes: 96}

@@ -5,3 +5,5 @@ equation:
   coupling: [[1.2, 0.8], [0.3, 0.6]]
 data:
   coefficient: {ranges: [[0.8, 1.2]]}
+recipe:
+  wide: {steps: 8000}

@@ -24,5 +24,7 @@ recipe:
   steps: 1000
   samples: 96
   mix: [[12, 4], [12, 4], [24, 1]]
+  nodes: 24
+  trunk: 16
 trainer:
   max_steps: 1500

@@ -1,7 +1,7 @@
 # @package _global_
-# The recommended recipe, which made the shipped weights.
+# The recommended recipe for one distribution of fields.
 defaults:
-  - override /model: duhamel
+  - override /model: two_level
   - override /labels: accurate
   - _self_
 data:

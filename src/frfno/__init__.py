@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from frfno import _moved
 from frfno.equations import Equation, Symmetry, equation, register_equation
-from frfno.inverse.identification import Fit, identify
+from frfno.equations.scaling import Term
+from frfno.inverse.identification import Fit, FitWarning, identify
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve
 from frfno.solver.report import AccuracyWarning, SolveInfo, UnstableError
@@ -28,11 +29,13 @@ __all__ = [
     "Equation",
     "ExtrapolationWarning",
     "Fit",
+    "FitWarning",
     "Grid",
     "PeriodicGrid",
     "SolveInfo",
     "Surrogate",
     "Symmetry",
+    "Term",
     "UnstableError",
     "__version__",
     "build",

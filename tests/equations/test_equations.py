@@ -142,3 +142,10 @@ def test_declared_symmetries_map_solutions_to_solutions(name):
 def test_bad_equations(name, parameters, message):
     with pytest.raises(ValueError, match=message):
         frfno.equation(name, **parameters)
+
+
+def test_a_negative_beta_is_upwinded_too():
+    u0 = np.pad(np.sin(np.linspace(0, 2 * np.pi, 65))[1:-1], 1)
+    forward, backward = (frfno.equation("burgers", ndim=1, horizon=0.3, beta=b) for b in (1, -1))
+    shock = frfno.solve(forward, u0, 0.01, 1.0, 0.5)
+    assert relative(-frfno.solve(backward, -u0, 0.01, 1.0, 0.5), shock) < 1e-9

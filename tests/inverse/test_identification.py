@@ -34,7 +34,7 @@ def test_standard_errors_match_the_scatter_over_noise(model):
 
 def test_an_optimum_at_the_edge_warns(model):
     with pytest.warns(frfno.ExtrapolationWarning, match="edge of the trained range"):
-        assert frfno.identify(model, U0, NU, frfno.solve("burgers", U0, NU, 0.8, 0.95)).at_edge
+        assert frfno.identify(model, U0, NU, frfno.solve("burgers", U0, NU, 0.8, 0.3)).at_edge
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from frfno.training import launch
 
 ONLY = {
     "main": "frfno,deeponet",
-    "breadth": "coupled",
+    "breadth": "coupled,diagonal",
+    "weights": "diffusion",
     "shipped": "burgers,coupled",
     "space_time": "frfno",
     "ablation": "no_neighbors",

@@ -15,12 +15,12 @@ def queries(name, nodes, count=5):
     return [tensor.contiguous() for tensor in arguments(problem)]
 
 
-@pytest.mark.parametrize(("name", "nodes"), [("burgers", 33), ("coupled", 17)])
+@pytest.mark.parametrize(("name", "nodes"), [("burgers", 33), ("duhamel/coupled", 17)])
 def test_onnxruntime_gives_the_prediction(name, nodes):
     onnxruntime, model, given = (
         pytest.importorskip("onnxruntime"),
         frfno.load(name),
-        queries(name, nodes),
+        queries(name.removeprefix("duhamel/"), nodes),
     )
     model.export("m.onnx", nodes=nodes)
     feed = dict(zip(("u0", "nu", "alpha", "s"), (t.numpy() for t in given), strict=True))
@@ -34,7 +34,9 @@ def test_onnxruntime_gives_the_prediction(name, nodes):
 def test_a_program_gives_the_prediction(model):
     small = {"width": 4, "modes": 3, "depth": 2}
     model = (
-        frfno.load("coupled") if model == "shipped" else frfno.Surrogate("coupled", model, small)
+        frfno.load("coupled").specialist
+        if model == "shipped"
+        else frfno.Surrogate("coupled", model, small)
     )
     given = queries("coupled", 17)
     model.export("m.pt2", nodes=(17, 17))
@@ -42,7 +44,7 @@ def test_a_program_gives_the_prediction(model):
 
 
 def test_tracing_leaves_the_constants_whole_and_vmap_works():
-    model, given = frfno.load("burgers"), queries("burgers", 21)
+    model, given = frfno.load("burgers").specialist, queries("burgers", 21)
     expected = model.predict(*given)
     clear_constants()
     torch.export.export(model.on_grid(21), tuple(given))
@@ -60,18 +62,18 @@ def test_a_wrong_export_is_not_written(monkeypatch, tmp_path):
         ("m.pt2", 3, "nodes=3"),
     ):
         with pytest.raises(ValueError, match=message):
-            frfno.load("diffusion").export(path, nodes=nodes)
+            frfno.load("duhamel/diffusion").export(path, nodes=nodes)
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.filterwarnings("error")
 def test_samples_outside_the_ranges_are_refused_or_solved():
     model, (u0, nu) = frfno.load("burgers"), smooth(33)
-    given = np.stack([u0, 5 * u0, u0]), nu, [0.8, 0.8, 0.3], 0.6
+    given = np.stack([u0, 25 * u0, u0]), nu, [0.8, 0.8, 0.3], 0.6
     u = model.predict(*given, outside="solve")
     assert relative(u[0], model.predict(u0, nu, 0.8, 0.6, outside="raise")) < 1e-6
     assert relative(u[1:], frfno.solve("burgers", *given)[1:]) < 1e-12
-    assert relative(model.predict(5 * u0, nu, 0.8, 0.6, outside="solve"), u[1]) < 1e-12
+    assert relative(model.predict(25 * u0, nu, 0.8, 0.6, outside="solve"), u[1]) < 1e-12
     for choice, message in ("raise", "alpha is 0.3, outside"), ("ignore", "outside='ignore'"):
         with pytest.raises(ValueError, match=message):
             model.predict(*given, outside=choice)

@@ -1,4 +1,5 @@
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -14,7 +15,6 @@ from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.record import read_metrics
 from frfno.evaluation.run_folder import read_config
 from frfno.files.storage import read_tensors, write_tensors
-from frfno.studies.breadth import PUBLISHED
 from frfno.surrogate.loading import locate
 
 RELEASED = ROOT / "tests/fixtures/v1"
@@ -67,7 +67,7 @@ def test_the_diagonal_propagator_drops_the_coupling(model):
     assert relative(found, frfno.propagate("coupled", *given)) > 1e-2
 
 
-@pytest.mark.parametrize("model", ["frfno", "duhamel"])
+@pytest.mark.parametrize("model", ["frfno", "duhamel", "two_level"])
 def test_predict_is_differentiable_in_every_argument(model):
     torch.manual_seed(0)
     surrogate = (
@@ -93,7 +93,7 @@ def test_shipped_weights_meet_their_card(name):
     with warnings.catch_warnings(action="error"):
         u = frfno.load(name).predict(*arguments(problem))
     error = 100 * relative_l2(u, frfno.solve(name, *arguments(problem))).mean()
-    assert error < (0.7 if name == "burgers" else PUBLISHED[name][0] / 3)
+    assert error < 0.5
     assert locate(name).stat().st_size < 1e6
 
 
@@ -116,20 +116,32 @@ def test_a_finer_network_grid_helps_a_coarse_query():
     ("change", "named"),
     [
         ({"alpha": 0.4}, "^alpha"),
-        ({"s": 0.9}, "^s is"),
-        ({"u0": 3 * U0}, "amplitude"),
+        ({"s": 0.2}, "^s is"),
+        ({"u0": 30 * U0}, "amplitude"),
         ({"nu": NU**8 / (NU**8).mean()}, "contrast"),
-        ({"nu": 3.0}, "mean of nu"),
+        ({"nu": 300.0}, "diffusion number"),
     ],
 )
 def test_a_query_out_of_range_says_which(change, named):
-    with pytest.warns(frfno.ExtrapolationWarning, match=named) as caught:
+    with pytest.warns(frfno.ExtrapolationWarning) as caught:
         frfno.load("burgers").predict(**{"u0": U0, "nu": NU, "alpha": 0.8, "s": 0.6, **change})
+    assert re.search(named, str(caught[0].message))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [({"s": 0.9}, "^s is"), ({"u0": 3 * U0}, "amplitude"), ({"nu": 3.0}, "mean of nu")],
+)
+def test_a_model_with_units_has_ranges_in_them(change, named):
+    with pytest.warns(frfno.ExtrapolationWarning, match=named) as caught:
+        frfno.load("duhamel/burgers").predict(
+            **{"u0": U0, "nu": NU, "alpha": 0.8, "s": 0.6, **change}
+        )
     assert len(caught) == 1
 
 
 def test_what_a_model_cannot_answer_is_refused():
-    model = frfno.load("burgers")
+    model = frfno.load("duhamel/burgers")
     with pytest.raises(ValueError, match="only at its horizon"):
         model.predict(U0, NU, 0.8, 0.6, time=0.01)
     with pytest.raises(ValueError, match="not finite"), warnings.catch_warnings(action="ignore"):

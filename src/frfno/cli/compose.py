@@ -24,14 +24,22 @@ from frfno.equations.spelling import nearest
 from frfno.evaluation.run_folder import CONFIG, read_config
 from frfno.settings.base import flatten
 from frfno.settings.run import Settings, upgraded
-from frfno.surrogate.loading import LAST_CHECKPOINT, load
+from frfno.surrogate.loading import LAST_CHECKPOINT, load, shipped
 from frfno.surrogate.models import MODELS
 
 _PACKAGED = Path(__file__).parents[1] / "conf"
 CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "conf"
 
-PATH_KEYS = ("checkpoint", "resume", "plugin", "data.file", "paths.data", "paths.outputs")
-_TEXT_KEYS = (*PATH_KEYS, "notes")
+PATH_KEYS = (
+    "checkpoint",
+    "resume",
+    "plugin",
+    "data.file",
+    "data.test_file",
+    "paths.data",
+    "paths.outputs",
+)
+_TEXT_KEYS = (*PATH_KEYS, "notes", "data.axes")
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 # Keeps apart the folders of launches in the same second.
@@ -175,6 +183,9 @@ def inheriting(arguments: list[str]) -> list[str]:
     if (source := pop(list(arguments), "checkpoint")) is None:
         return arguments
     load_plugin(pop(list(arguments), "plugin"))
+    if pop(list(arguments), "model") == "duhamel" and source in shipped():
+        arguments = [*arguments, f"checkpoint=duhamel/{source}"]
+        source = f"duhamel/{source}"
     surrogate = load(source)
     equation = surrogate.describe()["equation"]
     taken = {

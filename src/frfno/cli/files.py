@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import yaml
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -17,7 +18,11 @@ from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
 from frfno.files.containers import StoredArray
 from frfno.files.queries import Layout, Queries, open_array
-from frfno.files.writers import Stream, joined_along_second_axis, require_writable, write_arrays
+from frfno.files.results import Chunk, result_shape, write_results
+from frfno.files.text_cells import number
+from frfno.files.writers import require_writable
+from frfno.labelled.description import parsed_axes
+from frfno.labelled.records import record
 from frfno.solver.report import UnstableError
 
 
@@ -33,7 +38,47 @@ def device(name: str) -> torch.device:
 def inputs(**helps: str) -> dict[str, Option]:
     """The options for these inputs, and for choosing each within a container."""
     options = {name: Option(text, REQUIRED) for name, text in helps.items()}
-    return options | {f"{name}_key": Option(f"the array to take as {name}") for name in helps}
+    return options | selectors(*helps)
+
+
+def selectors(*names: str) -> dict[str, Option]:
+    options = {f"{name}_key": Option(f"the array to take as {name}") for name in names}
+    fields = [name for name in names if name not in ("alpha", "s")]
+    return options | {
+        _axes_key(name): Option(f"what each axis of {name} is, as in x,y,batch") for name in fields
+    }
+
+
+def _axes_key(name: str) -> str:
+    return "axes" if name == "u0" else f"{name}_axes"
+
+
+def equation_parameters(arguments: Sequence[str]) -> dict[str, Any]:
+    """Those that arguments such as equation.horizon=0.06 set."""
+    parameters = {}
+    for key, _, text in (argument.partition("=") for argument in arguments):
+        value = (
+            None if "," in text or text.isdigit() else number(text)
+        )  # YAML takes 1e-2 for a word
+        try:
+            parameters[key.partition(".")[2]] = (
+                _numbers(yaml.safe_load(text)) if value is None else value
+            )
+        except yaml.YAMLError:
+            raise ValueError(
+                f"{key}={text} is not allowed: give a number, a word or [a,list]"
+            ) from None
+    return parameters
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_numbers, value))
+    return value if not isinstance(value, str) or number(value) is None else number(value)
+
+
+def is_parameter(key: str) -> bool:
+    return key.startswith("equation.")
 
 
 FIELDS = inputs(u0="a file with one initial field or a batch", nu="a number, or a file")
@@ -42,27 +87,34 @@ LAYOUT = {
     "transpose": Option("the arrays' first spatial axis, or a table's rows, is y", False, flag),
     "interior": Option("the arrays leave out the zero walls", False, flag),
     "header": Option("in a table of whole numbers, is 0,1,2,… a label?", None, flag),
+    "resample": Option("interpolate fields that are not on our nodes, and back", None, flag),
     "device": Option("auto, cpu or cuda:N", device("auto"), device),
     "plugin": Option("a Python file that defines your own equation"),
 }
 OUTPUTS = {
-    "out": Option("the result: .npy, .npz, .mat, .h5, .csv, .tsv or .txt", REQUIRED),
+    "out": Option("the result: .npy, .npz, .mat, .h5, .nc, .pt, .vti, .csv or .txt", REQUIRED),
     "plot": Option("draw the first sample: a .png, .pdf or .svg file, or true for beside out"),
 }
-_INPUTS = ("u0", "nu", "alpha", "s", "observed", "mask")
+_INPUTS = ("u0", "nu", "alpha", "s", "observed", "mask", "extra")
 
 
 @contextmanager
 def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Queries]:
-    layout = Layout(values["transpose"], values["interior"], values["header"])
+    keys = {name: _axes_key(name) for name in _INPUTS}
+    axes = {name: parsed_axes(key, values[key]) for name, key in keys.items() if values.get(key)}
+    transpose, interior, header = (values[key] for key in ("transpose", "interior", "header"))
+    layout = Layout(transpose, interior, header, values["resample"], axes)
     with ExitStack() as stack:
-        arrays = {name: StoredArray.of(name, np.array(1.0)) for name in ("alpha", "s")}
+        arrays = {name: StoredArray.of(name, np.array(1.0)) for name in ("nu", "alpha", "s")}
         for name in _INPUTS:
             if values.get(name) is not None:
                 ndim = 0 if name in ("alpha", "s") else equation.ndim
                 key = values[f"{name}_key"]
                 arrays[name] = open_array(name, values[name], key, ndim, layout, stack)
-        yield Queries(equation, arrays, layout)
+        queries = Queries(equation, arrays, layout)
+        for reading in queries.readings.values():
+            print(f"Read {reading}")
+        yield queries
 
 
 def output_path(key: str, target: str, values: Mapping[str, Any]) -> Path:
@@ -82,20 +134,24 @@ def stream(
     values: Mapping[str, Any],
     compute: Callable[[Problem], Fields],
     times: Sequence[float] | None = None,
+    how: Mapping[str, Any] | None = None,
 ) -> None:
     """Check every sample, then compute a chunk at a time into `out`, and draw the first.
 
-    With `times`, the results have a first axis for them, as has the file.
+    With `times`, the results have a first axis for them, as has the file. Containers record `how`.
     """
     out, picture = output_path("out", values["out"], values), _picture(values)
-    shape = queries.shape if times is None else (len(times), *queries.shape)
+    shape = result_shape(queries, times)
     require_writable(out, shape)
-    for rows in queries.chunks():
-        dtype = queries.problem(rows).u0.numpy().dtype
+    with warnings.catch_warnings(action="ignore"):  # they come again below
+        for rows in queries.chunks():
+            last = queries.problem(rows)
+    orders = {name: queries.arrays[name].read() for name in ("alpha", "s")}
+    about = record(last, **orders, **(how or {}))
     started = time.perf_counter()
     drawn: dict[str, torch.Tensor] = {}
 
-    def pieces() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Chunk]:
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
         with Progress(*columns, console=Console(stderr=True), disable=queries.count == 1) as bar:
             task = bar.add_task("samples", total=queries.count)
@@ -105,23 +161,15 @@ def stream(
                     u = compute(problem.to(values["device"]))
                 except UnstableError as error:
                     raise UnstableError(error.reason, rows.start + error.sample) from None
+                u = u.reshape(-1, len(problem), queries.equation.outputs, *problem.grid.shape)
                 if rows.start == 0:
-                    last = u[0] if times is None else u[-1, 0]
-                    first = problem.u0[0], problem.nu[0].expand_as(last), last
+                    first = problem.u0[0], problem.nu[0].expand_as(problem.u0[0]), u[-1, 0]
                     drawn.update(zip(("u0", "nu", "u"), first, strict=True))
-                yield (
-                    queries.as_given(u)
-                    if times is None
-                    else np.stack(list(map(queries.as_given, u)))
-                )
+                yield u
                 bar.advance(task, len(problem))
 
     with warnings.catch_warnings(record=True) as caught:
-        if times is None:
-            write_arrays(out, {"u": Stream(shape, dtype, pieces())})
-        else:
-            by_time = Stream(shape, dtype, joined_along_second_axis(pieces()))
-            write_arrays(out, {"u": by_time, "t": Stream.of(np.array(times))})
+        write_results(out, queries, chunks(), last.u0.numpy().dtype, times, about)
     # Each chunk warns anew; one warning per quantity is enough.
     for warning in {str(w.message).partition(" is ")[0]: w for w in reversed(caught)}.values():
         warnings.warn(warning.message, stacklevel=1)

@@ -1,56 +1,148 @@
-"""frfno identify checkpoint=burgers u0=FILE nu=FILE_OR_NUMBER observed=FILE
+"""frfno identify equation=NAME u0=FILE nu=FILE_OR_NUMBER observed=FILE [unknowns=alpha,s,nu]
 
-Recovers alpha and s from an observed final field, by gradient descent through the model.
+Fits unknowns to measurements: through the solver, or with checkpoint=… through a model. Set the
+equation's parameters as in equation.horizon=0.06. What is given for an unknown is its first guess.
 """
 
-from dataclasses import asdict
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import frfno
 from frfno.cli import files
-from frfno.cli.options import REQUIRED, Option, flag, parse
+from frfno.cli.options import Option, flag, parse, real
 from frfno.cli.plugins import load_plugin
+from frfno.cli.predict import chosen_model
+from frfno.files.queries import Queries
 from frfno.files.storage import write_json
+from frfno.files.tables import read_table
+from frfno.labelled.description import SPACE, role_of
 
 OPTIONS = {
-    "checkpoint": Option("shipped weights by name, a run folder or a file", REQUIRED),
+    "equation": Option("the equation's name, to fit through the solver"),
+    "checkpoint": Option("shipped weights by name, a run folder or a file, to fit through those"),
     **files.FIELDS,
-    **files.inputs(observed="a file with the final field, on the nodes of u0"),
+    **files.inputs(observed="a table of t,x[,y],value; or the final field, on the nodes of u0"),
+    "unknowns": Option(
+        "any of alpha, s, nu, nu_field, u0 and the equation's parameters", "alpha,s"
+    ),
+    "alpha": Option("its value or first guess", None, real),
+    "s": Option("likewise", None, real),
+    "noise": Option("the standard deviation of the measurements; estimated by default", None, real),
+    "polish": Option("finish a model's fit through the solver", False, flag),
+    "tol": Option("the solver's tolerance", None, real),
     "mask": Option("a file that is 1 at the nodes with a sensor, and 0 elsewhere"),
-    "mask_key": Option("the array to take as mask"),
-    "shared": Option("fit one pair of orders to the whole batch", False, flag),
-    "out": Option("also write the results to this .json file"),
+    **files.selectors("mask"),
+    "shared": Option(
+        "fit one medium to the whole batch; so for a table or an unknown nu", None, flag
+    ),
+    "out": Option("also write the results, with any fitted field, to this .json file"),
+    "plot": Option("draw the fit over the data: a .png, .pdf or .svg file"),
     **files.LAYOUT,
 }
 
 
 def run(arguments: list[str]) -> None:
-    values, _ = parse(__doc__, OPTIONS, arguments)
-    out = values["out"] and files.output_path("out", values["out"], values)
+    values, extra = parse(__doc__, OPTIONS, arguments, files.is_parameter)
+    out, plot = (
+        values[key] and files.output_path(key, values[key], values) for key in ("out", "plot")
+    )
     if out and out.suffix.lower() != ".json":
         raise ValueError(f"out={out} is not allowed: give a .json file")
     load_plugin(values["plugin"])
-    model = frfno.load(values["checkpoint"], values["device"])
+    parameters = files.equation_parameters(extra)
+    model = (
+        None
+        if values["equation"] and not values["checkpoint"]
+        else chosen_model(values, parameters)
+    )
+    equation = model.equation if model else frfno.equation(values["equation"], **parameters)
+    table = (
+        None
+        if values["observed_key"]
+        else read_table(Path(values["observed"]).expanduser(), equation.ndim)
+    )
+    options = {key: values[key] for key in ("unknowns", "alpha", "s", "noise", "polish", "tol")}
+    unread = dict.fromkeys(["alpha", "s", *["observed"] * (table is not None)])
+    together = values["shared"] or (
+        values["shared"] is None and (table is not None or "nu" in values["unknowns"])
+    )
     fits = []
-    with files.open_queries(model.equation, values) as queries:
-        if np.prod(shape := queries.arrays["observed"].shape) != np.prod(queries.shape):
+    with files.open_queries(equation, values | unread) as queries:
+        fitted = model.for_equation(queries.equation) if model else queries.equation
+        if table is not None:
+            print(f"Read observed: {values['observed']}, as a table of {', '.join(table)}")
+            if not together and queries.count > 1:
+                raise ValueError(
+                    "shared=false does not apply to a table: fit each experiment on its own"
+                )
+        elif np.prod(shape := queries.arrays["observed"].shape) != np.prod(queries.given):
             raise ValueError(
-                f"observed has shape {shape}, but u0 has {queries.shape}: they must agree"
+                f"observed has shape {shape}, but u0 has {queries.given}: they must agree"
             )
-        size = queries.count if values["shared"] else 1
+        size = queries.count if together else 1
         for start in range(0, queries.count, size):
             rows = slice(start, start + size)
-            problem, observed = queries.problem(rows), queries.field("observed", rows, "constant")
-            mask = queries.field("mask", rows, "constant") if values["mask"] else None
-            fit = frfno.identify(model, problem.u0, problem.nu, observed, mask=mask, shared=True)
-            fits.append(asdict(fit))
-            print(
-                f"{f'sample {start}: ' if size < queries.count else ''}"
-                f"alpha = {fit.alpha:.4f} ± {fit.alpha_error:.4f}, s = {fit.s:.4f} ± "
-                f"{fit.s_error:.4f}, correlation {fit.correlation:.2f}, "
-                f"misfit {100 * fit.misfit:.3g} %"
+            problem = queries.problem(rows).to(values["device"])
+            observed = (
+                queries.field("observed", rows, "constant")
+                if table is None
+                else _in_box(table, queries)
             )
+            mask = queries.field("mask", rows, "constant") if values["mask"] else None
+            fit = frfno.identify(
+                fitted,
+                problem.u0,
+                problem.nu,
+                observed,
+                mask=mask,
+                shared=True,
+                plot=None if start else plot,
+                **options,
+            )
+            fits.append(_plain(fit, values["unknowns"]))
+            numbers = [
+                f"{k} = {v:.4{'f' if k in ('alpha', 's') else 'g'}} ± {fit.errors[k]:.2g}"
+                for k, v in fit.values.items()
+            ]
+            pairs = np.abs(np.triu(fit.correlations, 1))
+            if pairs.any():
+                i, j = np.unravel_index(pairs.argmax(), pairs.shape)
+                names = list(fit.values)
+                numbers.append(
+                    f"correlation {fit.correlations[i, j]:.2f} of {names[i]} and {names[j]}"
+                )
+            numbers.append(f"misfit {100 * fit.misfit:.3g} %")
+            print(f"sample {start}: " * (size < queries.count) + ", ".join(numbers))
     if out:
         results = fits[0] if len(fits) == 1 else {key: [f[key] for f in fits] for key in fits[0]}
         write_json(out, {"format": "frfno-fit", "version": 1, **results})
+
+
+def _in_box(table: Mapping[str, np.ndarray], queries: Queries) -> dict[str, np.ndarray]:
+    """Positions counted from the corner of the box that the file of u0 states."""
+    origin = {
+        axis: k.origin * (k.length is not None)
+        for axis, k in zip(SPACE, queries.placement.lines, strict=False)
+    }
+    return {name: column - origin.get(role_of(name) or "", 0) for name, column in table.items()}
+
+
+def _plain(fit: frfno.Fit, unknowns: str) -> dict[str, Any]:
+    """Values that JSON can hold. Fields are on our nodes, x first; an infinite error is null."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    kept = vars(fit) | {"u0": fit.u0.squeeze()}
+    return {
+        key: plain(value)
+        for key, value in kept.items()
+        if key not in ("nu", "u0") or key in unknowns
+    }

@@ -26,9 +26,10 @@ def run(arguments: list[str]) -> None:
         raise ValueError("export writes solved labels: leave data.file out")
     data = LabelDataModule(settings, claim_device(settings.trainer))
     data.prepare_data()
-    train = data.train
+    train = data.train[:] if settings.data.file is None else data.train[:64]
     print(
-        f"{len(train)} {data.plan.kind} training labels on {grid_key(train.problem.grid)} nodes "
+        f"{len(data.train)} {data.plan.kind} training labels on {grid_key(train.problem.grid)} "
+        "nodes "
         f"per axis, with mean {train.u.mean():.4f} and deviation {train.u.std():.4f}, are in "
         f"{settings.paths.data}. {label_note(label_error(train, data.refined))}"
     )

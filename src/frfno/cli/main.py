@@ -14,7 +14,7 @@ COMMANDS = {
     "labels": "fill the label cache, or export training pairs",
     "solve": "solve an equation for fields in files",
     "predict": "predict with a trained model for fields in files",
-    "identify": "recover alpha and s from an observed field",
+    "identify": "fit the orders, nu or parameters to measurements",
     "study": "run a study of the paper; alone, list them",
     "report": "summarise a folder of runs",
 }

@@ -1,48 +1,91 @@
 """frfno predict checkpoint=burgers u0=FILE nu=FILE_OR_NUMBER alpha=0.8 s=0.6 out=FILE
 
-Predicts the final field for each input with a trained model.
+Predicts with a trained model. Set the equation's parameters as in equation.horizon=2, if the
+model is free of units, as the shipped ones are.
 """
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import frfno
 from frfno.cli import files
-from frfno.cli.options import REQUIRED, Option, count, parse, real
+from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.files.queries import Queries
+from frfno.solver.requests import snapshot_times
 
 OPTIONS = {
-    "checkpoint": Option("shipped weights by name, a run folder or a file", REQUIRED),
+    "checkpoint": Option("shipped weights by name, a run folder or a file"),
+    "equation": Option("in place of checkpoint: the shipped weights of this equation"),
     **files.FIELDS,
     **files.ORDERS,
     **files.OUTPUTS,
     "check": Option("also solve this many of the inputs, and report the error", 0, count),
     "outside": Option("for samples outside the trained ranges: warn, raise or solve", "warn"),
-    "time": Option("the time, for a space-time model", None, real),
+    "time": Option(
+        "another time than the horizon, or a list as for snapshots",
+        None,
+        lambda t: times(t) if set(t) & set(",[") else real(t),
+    ),
+    "snapshots": Option("times, as in [0.001,0.01], or a count; adds a first axis", None, times),
     "nodes": Option("run the network on this many nodes per axis, and interpolate", None, count),
+    "extra": Option("a file with the further fields that the model was trained with"),
+    **files.selectors("extra"),
     **files.LAYOUT,
 }
+OPTIONS |= {name: replace(OPTIONS[name], default=None) for name in ("nu", "alpha", "s")}
+
+
+def chosen_model(values: Mapping[str, Any], parameters: Mapping[str, Any]) -> frfno.Surrogate:
+    if (source := values["checkpoint"] or values["equation"]) is None:
+        raise ValueError("checkpoint must be given: pass checkpoint=… or equation=…, or see --help")
+    model = frfno.load(source, values["device"])
+    if values["equation"] not in (None, model.equation.name):
+        raise ValueError(
+            f"checkpoint={source} is a model of {model.equation.name}, not of "
+            f"equation={values['equation']}: leave one out"
+        )
+    return model.for_equation(frfno.equation(model.equation, **parameters))
 
 
 def run(arguments: list[str]) -> None:
-    values, _ = parse(__doc__, OPTIONS, arguments)
+    values, parameters = parse(__doc__, OPTIONS, arguments, files.is_parameter)
     load_plugin(values["plugin"])
-    model = frfno.load(values["checkpoint"], values["device"])
-
-    def compute(p: Problem) -> Fields:
-        return model.predict(
-            p.u0, p.nu, p.alpha, p.s, **{k: values[k] for k in ("time", "nodes", "outside")}
-        )
+    model = chosen_model(values, files.equation_parameters(parameters))
+    for name in "nu", "alpha", "s":
+        values[name] = values[name] or repr(model.usual(name))
+    if isinstance(values["time"], list) and values["snapshots"] is None:
+        values["time"], values["snapshots"] = None, values["time"]
+    horizon, at = model.equation.horizon, values["snapshots"]
+    at = at if at is None else snapshot_times(at, math.inf if isinstance(at, list) else horizon)
+    if values["check"]:
+        model.equation.require_known("check")
 
     with files.open_queries(model.equation, values) as queries:
-        files.stream(queries, values, compute)
+        model = model.for_equation(queries.equation)
+
+        def compute(p: Problem) -> Fields:
+            options = {key: values[key] for key in ("time", "nodes", "outside")}
+            return model.predict(p.u0, p.nu, p.alpha, p.s, snapshots=at, extra=p.extra, **options)
+
+        how = {
+            "model": model.name,
+            "checkpoint": Path(values["checkpoint"] or values["equation"]).name,
+        }
+        files.stream(
+            queries, values, compute, at, how | ({"time": values["time"]} if values["time"] else {})
+        )
         if values["check"]:
-            _check(queries, compute, values["check"], values["time"])
+            last = compute if at is None else lambda p: compute(p)[-1]
+            _check(queries, last, values["check"], at[-1] if at else values["time"])
 
 
 def _check(

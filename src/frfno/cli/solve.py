@@ -4,14 +4,12 @@ Solves the equation for each field. Set its parameters as in equation.horizon=0.
 """
 
 import numpy as np
-import yaml
 
 import frfno
 from frfno.cli import files
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.equations.problem import Fields, Problem
-from frfno.files.text_cells import number
 from frfno.solver.requests import TOL, snapshot_times
 
 _COARSE = 0.01  # see SolveInfo.unresolved
@@ -30,20 +28,16 @@ OPTIONS = {
 
 
 def run(arguments: list[str]) -> None:
-    values, extra = parse(__doc__, OPTIONS, arguments, lambda key: key.startswith("equation."))
+    values, extra = parse(__doc__, OPTIONS, arguments, files.is_parameter)
     load_plugin(values["plugin"])
-    parameters = {}
-    for key, _, text in (argument.partition("=") for argument in extra):
-        value = None if "," in text else number(text)  # YAML would take 1e-2 for a word
-        parameters[key.partition(".")[2]] = yaml.safe_load(text) if value is None else value
-    equation = frfno.equation(values["equation"], **parameters)
-
+    equation = frfno.equation(values["equation"], **files.equation_parameters(extra))
+    equation.require_known("solve")
     settings = {key: values[key] for key in ("tol", "snapshots", "max_steps", "scheme", "steps")}
     measured = values["scheme"] == "accurate" and values["steps"] is None
     infos: list[frfno.SolveInfo] = []
 
     def compute(p: Problem) -> Fields:
-        result = frfno.solve(equation, p.u0, p.nu, p.alpha, p.s, full_output=measured, **settings)
+        result = frfno.solve(p.equation, p.u0, p.nu, p.alpha, p.s, full_output=measured, **settings)
         if measured:
             infos.append(result[1])
         return result[0] if measured else result
@@ -54,7 +48,9 @@ def run(arguments: list[str]) -> None:
         else snapshot_times(values["snapshots"], equation.horizon)
     )
     with files.open_queries(equation, values) as queries:
-        files.stream(queries, values, compute, at)
+        uniform = {"scheme": values["scheme"], "steps": values["steps"] or "automatic"}
+        how = {"tol": values["tol"] or TOL} if measured else uniform
+        files.stream(queries, values, compute, at, how)
     print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
 
 

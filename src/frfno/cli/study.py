@@ -19,7 +19,7 @@ from frfno.training import launch
 OPTIONS = {
     "name": Option("the study; leave it out to list them"),
     "budget": Option("full (the paper's), cpu (reduced) or toy (seconds)", "full"),
-    "only": Option("the models or equations to keep, as in frfno,fno", ""),
+    "only": Option("the models or equations to run, as in frfno,fno; tables keep those in out", ""),
     "out": Option("the folder for the results; outputs/studies/NAME by default"),
 }
 

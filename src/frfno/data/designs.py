@@ -20,7 +20,7 @@ from frfno.numerics.grids import Grid
 
 _FIRST_TRAINING_SEED = 1000
 _TEST_SEED, _PUBLISHED_TEST_SIZE = 2024, 48
-STREAMS = {"train": 1, "validation": 2, "fresh": 3}
+STREAMS = {"train": 1, "validation": 2, "fresh": 3, "test": 4}
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def _phases(grid: Grid, k: Tensor) -> list[Float[Tensor, "modes nodes"]]:
     return [math.pi * k[:, None] * x.flatten() / length for x, length in axes]
 
 
-def _synthesise(coefficients: Tensor, bases: Sequence[Tensor]) -> Tensor:
+def synthesise(coefficients: Tensor, bases: Sequence[Tensor]) -> Tensor:
     for basis in bases:
         coefficients = coefficients.movedim(2, -1) @ basis
     return coefficients
@@ -88,7 +88,7 @@ class Sine(Series):
     def raw(self, noise: Noise, grid: Grid) -> Fields:
         k = torch.arange(1, self.modes + 1, dtype=torch.float64)
         amplitude = _lattice(k, grid.ndim).square().sum(0) ** (-self.decay / 2)
-        return _synthesise(
+        return synthesise(
             noise * amplitude, [grid.harmonics(i, k, state=True) for i in range(grid.ndim)]
         )
 
@@ -105,7 +105,7 @@ class Fourier(Series):
         size = lattice.abs().amax(0)
         spectrum = torch.view_as_complex(noise) * (1 + size) ** -self.decay * (size > 0)
         bases = [torch.exp(2j * phase) for phase in _phases(grid, k)]
-        return _synthesise(self._derive(spectrum, lattice, grid), bases).real
+        return synthesise(self._derive(spectrum, lattice, grid), bases).real
 
     def _derive(self, spectrum: Tensor, lattice: Tensor, grid: Grid) -> Tensor:
         return spectrum

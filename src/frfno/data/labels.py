@@ -43,9 +43,18 @@ class Labels:
     @classmethod
     def from_tensors(cls, equation: Equation, tensors: dict[str, Tensor]) -> Self:
         u0, nu, alpha, s = (tensors[name] for name in ("u0", "nu", "alpha", "s"))
-        grid, time = equation.grid(u0.shape[2:]), torch.full_like(alpha, equation.horizon)
-        problem = Problem(equation, grid, u0, nu, alpha, s, time)
+        time = tensors.get("time", torch.full_like(alpha, equation.horizon))
+        problem = Problem(
+            equation, equation.grid(u0.shape[2:]), u0, nu, alpha, s, time, tensors.get("extra")
+        )
         return cls(problem, tensors["u"], tensors.get("history"), tensors.get("kappa"))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Sets on one grid as one."""
+        own = [{k: v for k, v in vars(part).items() if torch.is_tensor(v)} for part in parts]
+        rows = [part.problem.tensors() | more for part, more in zip(parts, own, strict=True)]
+        return cls.from_tensors(parts[0].problem.equation, concatenate(rows))
 
     def __len__(self) -> int:
         return len(self.u)
@@ -114,7 +123,7 @@ class Recipe:
             "equation": describe(source.equation),
             "equation_fingerprint": fingerprint(source.equation),
             **{k: {"kind": type(f).__name__, **vars(f)} for k, f in families.items()},
-            "reference_nodes": source.reference_nodes,
+            **{k: v for k, v in vars(source).items() if k not in ("equation", *families)},
             **{
                 k: v
                 for k, v in asdict(self).items()
@@ -152,11 +161,24 @@ class Recipe:
         problem = self.distribution.render(draws, fine).to(device, torch.float32)
         times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
         solve = self._to_tolerance if self.scheme == "accurate" else self._uniformly
-        solution, extra = solve(problem, times)
+        if bool((problem.time == problem.equation.horizon).all()):
+            return self._stored(problem, *solve(problem, times))
+        parts = []
+        for i, time in enumerate(problem.time.tolist()):  # a solve has one horizon
+            one = replace(problem[i : i + 1], equation=replace(problem.equation, horizon=time))
+            try:
+                parts.append(self._stored(one, *solve(one, times)) | {"time": one.time})
+            except UnstableError as error:
+                raise UnstableError(error.reason, i) from None
+        return concatenate(parts)
+
+    def _stored(
+        self, problem: Problem, solution: uniform.Solution, extra: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
         u = solution.u.transpose(0, 1)
         fields = {"u0": problem.u0, "nu": problem.nu, "u": u, "history": solution.history}
         return (
-            {name: fine.resample(field, self.grid) for name, field in fields.items()}
+            {name: problem.grid.resample(field, self.grid) for name, field in fields.items()}
             | {"alpha": problem.alpha, "s": problem.s}
             | {"kappa": solution.kappa, "steps": solution.steps, **extra}
         )

@@ -1,28 +1,23 @@
-"""A user's own input-output pairs, in one HDF5 or `.npz` layout.
+"""Pairs in files: writing ours, and training on anyone's."""
 
-The arrays are `u0`, `nu`, `alpha` and `s`, as `frfno.solve` takes them, and the result `u`.
-"""
-
+import logging
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from frfno.data.labels import Labels
-from frfno.equations import Equation
-from frfno.equations.arguments import (
-    as_fields,
-    as_tensor,
-    make_problem,
-    require,
-    require_zero_walls,
-)
-from frfno.files.containers import open_container
-from frfno.files.storage import require_format
+from frfno.data.sources import VERSION, Part, open_parts
+from frfno.data.streams import Streamed, pieces
+from frfno.equations import Equation, describe
 from frfno.files.writers import Stream, write_arrays
-from frfno.settings.problem import DataSettings
+from frfno.numerics.allocator import require_memory
+from frfno.settings import Settings
+from frfno.settings.problem import DataSettings, EquationSettings
 
-VERSION = 1
+log = logging.getLogger(__name__)
+
+IN_MEMORY = 2**25  # values: a larger training set stays in its files
 NAMES = ("u0", "nu", "alpha", "s", "u")
 
 
@@ -33,6 +28,8 @@ def require_pairs_suffix(path: Path) -> None:
 
 def write_pairs(path: Path, labels: Labels) -> None:
     problem = labels.problem
+    if not bool((problem.time == problem.equation.horizon).all()):
+        raise ValueError("pairs hold one horizon, and the wide family has many: leave it out")
     tensors = problem.u0, problem.nu, problem.alpha, problem.s, labels.u[:, -1]
     arrays = {name: tensor.numpy() for name, tensor in zip(NAMES, tensors, strict=True)}
     extra = {"horizon": np.array(problem.equation.horizon), "version": np.array(VERSION)}
@@ -40,33 +37,55 @@ def write_pairs(path: Path, labels: Labels) -> None:
 
 
 def read_pairs(path: Path, equation: Equation) -> Labels:
-    with open_container(path) as stored:
-        if missing := [name for name in NAMES if name not in stored]:
-            raise ValueError(
-                f"{path} lacks {', '.join(missing)}: a file of pairs holds {', '.join(NAMES)}, "
-                f"and this one holds {', '.join(stored) or 'nothing'}"
-            )
-        optional = {k: stored[k].read().item() for k in ("version", "horizon") if k in stored}
-        header = {"format": "frfno-pairs", "version": int(optional.get("version", VERSION))}
-        require_format(path, header, "pairs", VERSION)
-        *inputs, result = (stored[name].read() for name in NAMES)
-    if not np.isclose(optional.get("horizon", equation.horizon), equation.horizon):
+    """All the pairs of a file in our own layout."""
+    data = DataSettings.model_construct(alpha=None, s=None, snapshots=1)
+    with ExitStack() as stack:
+        return _opened("data.file", str(path), equation, data, stack)[:]
+
+
+def _opened(
+    key: str, files: str | list[str], equation: Equation, data: DataSettings, stack: ExitStack
+) -> Streamed:
+    parts = open_parts(key, files, equation, data, stack)
+
+    def form(part: Part) -> str:
+        return f"{part.shape} nodes and {len(part.levels)} time(s) of {part.equation}"
+
+    if odd := [part for part in parts if form(part) != form(parts[0])]:
         raise ValueError(
-            f"{path} holds results at time {optional['horizon']:g}, not {equation.horizon:g}: "
-            f"pass equation.horizon={optional['horizon']:g}"
+            f"{odd[0].name} holds {form(odd[0])}, but {parts[0].name} holds {form(parts[0])}: the "
+            f"files of {key} must agree. Another grid can be data.test_file"
         )
-    try:
-        problem = make_problem(equation, *inputs)[0].to("cpu", torch.float32)
-        u = as_fields(equation, "u", as_tensor("u", result, problem.u0))
-        if u.shape != problem.u0.shape:
-            raise ValueError(f"u has shape {result.shape}, but u0 has {inputs[0].shape}")
-        require("u", u, u.isfinite(), "finite")
-        require_zero_walls("u", u, problem.grid)
-        size = u.flatten(2).norm(dim=2)
-        require("the norm of u", size, size > 0, "positive, for a relative error to exist")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    return Labels(problem.with_coefficients(), u[:, None])
+    return Streamed(parts, np.arange(sum(map(len, parts))), stack)
+
+
+def settled(settings: Settings) -> Settings:
+    """The settings with what `data.file` states: its box, its times and, if need be, its shapes."""
+    data, given = settings.data, settings.equation.build()
+    with ExitStack() as stack:
+        part = open_parts("data.file", data.file or "", given, data, stack, free=True)[0]
+    stated = {k: v for k, v in describe(part.equation).items() if describe(given).get(k) != v}
+    for key in (
+        {"ndim", "channels_in", "channels_out"} & set(stated) & set(settings.equation.parameters)
+    ):
+        raise ValueError(
+            f"equation.{key}={getattr(given, key)} contradicts {part.name}, which has "
+            f"{stated[key]}: leave it out, or give data.axes"
+        )
+    equation = EquationSettings.of(settings.equation.model_dump() | stated)
+    data = data.model_copy(update={"snapshots": len(part.levels)})
+    return settings.model_copy(update={"equation": equation, "data": data})
+
+
+def extra_channels(settings: Settings) -> int:
+    """Those of the further inputs."""
+    if not settings.data.keys.extra:
+        return 0
+    with ExitStack() as stack:
+        first = _opened(
+            "data.file", settings.data.file or "", settings.equation.build(), settings.data, stack
+        )[:1]
+    return 0 if first.problem.extra is None else first.problem.extra.shape[1]
 
 
 class PairsPlan:
@@ -76,29 +95,52 @@ class PairsPlan:
     fields_per_pair: int | None = None
 
     def __init__(self, equation: Equation, data: DataSettings) -> None:
-        self.equation, path = equation, Path(data.file or "").expanduser()
-        self.labels = read_pairs(path, equation)
-        held = max(1, round(len(self.labels) * data.holdout / 2))
-        if len(self.labels) <= 2 * held:
+        self.equation, stack = equation, ExitStack()
+        samples = _opened("data.file", data.file or "", equation, data, stack)
+        room = IN_MEMORY // samples.values_each
+        held = max(1, round(len(samples) * data.holdout / 2))
+        held = held if len(samples) <= 8 * room else min(held, max(room // 2, 8))
+        if len(samples) <= 2 * held:
             raise ValueError(
-                f"{path} holds {len(self.labels)} pair(s), too few to train on after "
+                f"{samples.parts[0].name} holds {len(samples)} pair(s), too few to train on after "
                 f"data.holdout={data.holdout}: give at least 3, or hold out less"
             )
-        order = torch.from_numpy(np.random.RandomState(0).permutation(len(self.labels)))
-        self.splits = {"test": order[:held], "validation": order[held : 2 * held]}
-        self.splits["train"] = order[2 * held :]
-        self.batches = [(self.labels.problem.grid, data.batch_size)]
+        order, tested = (
+            np.random.RandomState(0).permutation(len(samples)),
+            held * (not data.test_file),
+        )
+        self.splits = {"test": order[:tested], "validation": order[tested : tested + held]}
+        self.splits["train"] = order[tested + held :]
+        self.sets = {name: samples.subset(rows) for name, rows in self.splits.items()}
+        if data.test_file:
+            test = self.sets["test"] = _opened(
+                "data.test_file", data.test_file, equation, data, stack
+            )
+            require_memory("data.test_file", data.test_file, 24 * len(test) * test.values_each)
+        for part in {
+            part.name: part for each in self.sets.values() for part in each.parts
+        }.values():
+            if part.equation != equation:
+                raise ValueError(
+                    f"{part.name} holds {part.equation}, not {equation}: give files that agree"
+                )
+            for reading in part.readings:
+                log.warning("Read %s", reading)
+        for _ in pieces(samples):  # so that a fault is found at once, and by its place in the file
+            pass
+        self.streams = len(self.sets["train"]) > room
+        self.batches = [(equation.grid(samples.parts[0].shape), data.batch_size)]
 
-    def train(self) -> Labels:
-        return self.labels[self.splits["train"]]
+    def train(self) -> Labels | Streamed:
+        return self.sets["train"] if self.streams else self.sets["train"][:]
 
     def validation(self) -> Labels:
-        return self.labels[self.splits["validation"]]
+        return self.sets["validation"][:]
 
     def evaluation(self, split: str, horizons: int = 1) -> list[Labels]:
         if horizons > 1 or split not in self.splits:
             raise ValueError("data.file has only a test and a validation split, at one horizon")
-        return [self.labels[self.splits[split]]]
+        return [self.sets[split][:]]
 
     def refined_sample(self) -> None:
         return None

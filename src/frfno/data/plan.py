@@ -12,10 +12,14 @@ from frfno.data.designs import Distribution, Draws, at_order_pairs
 from frfno.data.fields import family
 from frfno.data.labels import Labels, Recipe, common_nodes
 from frfno.data.pairs import PairsPlan
+from frfno.data.streams import Streamed
+from frfno.data.wide import Media, Shapes, WideDistribution
 from frfno.equations import Equation
 from frfno.numerics.grids import Grid
 from frfno.settings import Config, Settings
 from frfno.settings.problem import DataSettings, LabelSettings, ResolutionSettings
+
+_WIDE_REFERENCE = 48  # nodes on which a field of the wide family is sized
 
 
 class Plan(Protocol):
@@ -27,7 +31,7 @@ class Plan(Protocol):
     batches: list[tuple[Grid, int]]  # the grid and batch size of each step, in a cycle
     fields_per_pair: int | None  # set if consecutive training samples share their orders
 
-    def train(self) -> Labels: ...
+    def train(self) -> Labels | Streamed: ...
 
     def validation(self) -> Labels: ...
 
@@ -74,37 +78,57 @@ class SolverPlan:
             family(data.coefficient or {}),
             None if rescaled else data.reference_nodes,
         )
+        wide = data.wide
+        shapes, ranges = Shapes(positive=wide.positive), (wide.z, wide.c, wide.growth, wide.peak)
+        self.wide = WideDistribution(equation, shapes, Media(), _WIDE_REFERENCE, *ranges)
+        self.wide_test = (data.test_family or data.family) == "wide"
 
     def train(self) -> Labels:
-        labels, self.seconds = self.cache.get(
-            self._train_recipe(), self._draws("train"), "training"
-        )
+        labels, self.seconds = self._labels("train", "training")
         return labels
 
+    def _parts(self, split: str) -> list[tuple[Recipe, Draws]]:
+        """The training or validation set, by family."""
+        recipe, draws = self._train_recipe(), self._draws(split)
+        if self.data.family != "wide":
+            return [(recipe, draws)]
+        kept = int(len(draws) * self.data.wide.published)
+        wide = replace(recipe, distribution=self.wide, shock_s=0.0)
+        parts = [(wide, self._wide_draws(split, len(draws) - kept)), (recipe, draws[:kept])]
+        return parts[: 1 + bool(kept)]
+
+    def _labels(self, split: str, title: str) -> tuple[Labels, float]:
+        sets, seconds = zip(*(self.cache.get(*p, title) for p in self._parts(split)), strict=True)
+        return Labels.joined(sets) if len(sets) > 1 else sets[0], sum(seconds)
+
     def validation(self) -> Labels:
-        labels = self.cache.get(self._train_recipe(), self._draws("validation"), "validation")[0]
+        labels = self._labels("validation", "validation")[0]
         return labels.sampled(self.equation.grid(max(self.train_nodes)))
 
     def evaluation(self, split: str, horizons: int = 1) -> list[Labels]:
         sets, solved = [], {}
         for nodes in self.test_nodes:
             recipe = self._recipe([nodes], self.labels.truth_nodes)
+            if self.wide_test:
+                recipe = replace(recipe, distribution=self.wide)
             if horizons > 1:
                 longer = replace(self.equation, horizon=self.equation.horizon * horizons)
                 source = replace(self.distribution, equation=longer)
                 recipe = replace(recipe, distribution=source, snapshots=1)
             if recipe.nodes not in solved:
                 title = f"{split} at {recipe.nodes}"
-                solved[recipe.nodes] = self.cache.get(recipe, self._draws(split), title)[0]
+                count = self.data.test_samples
+                draws = self._wide_draws(split, count) if self.wide_test else self._draws(split)
+                solved[recipe.nodes] = self.cache.get(recipe, draws, title)[0]
             sets.append(solved[recipe.nodes].sampled(self.equation.grid(nodes)))
         return sets
 
     def refined_sample(self) -> Labels | None:
         if self.kind == "paper" or not self.labels.checks:
             return None
-        draws = self._draws("train")[: self.labels.checks]
-        recipe = replace(self._train_recipe(), refinement=2)
-        return self.cache.get(recipe, draws, "label check")[0]
+        recipe, draws = self._parts("train")[0]
+        finer = replace(recipe, refinement=2)
+        return self.cache.get(finer, draws[: self.labels.checks], "label check")[0]
 
     def _train_recipe(self) -> Recipe:
         recipe = self._recipe(self.train_nodes, self.labels.nodes)
@@ -127,6 +151,11 @@ class SolverPlan:
         listed, steps = next((row for row in table if row[0] >= nodes), table[-1])
         walls = self.equation.grid(8).axes[0].ends
         return max(steps, steps * (nodes - walls) // (listed - walls))
+
+    def _wide_draws(self, split: str, count: int) -> Draws:
+        data, tested = self.data, split in ("test", "fresh")
+        alpha, s = (data.test_alpha, data.test_s) if tested else (None, None)
+        return self.wide.independent(split, count, alpha or data.wide.alpha, s or data.wide.s)
 
     def _draws(self, split: str) -> Draws:
         data, source = self.data, self.distribution

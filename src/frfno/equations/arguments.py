@@ -1,5 +1,6 @@
 """From the arrays and numbers that users pass to a checked `Problem`, and back."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ Array = Any  # a tensor, or anything that NumPy turns into a real array
 
 # Walls this small beside the field are rounding, as from sin(π) in float32.
 _WALL_TOLERANCE = 1e-4
+_TAIL = 2e-3  # up to this they are the tail of a bump, and are zeroed with a warning
 
 
 def as_tensor(name: str, value: Array, like: Tensor | None = None) -> Tensor:
@@ -56,7 +58,9 @@ def per_sample(name: str, value: Array, u0: Fields, largest: float = 1.0) -> Ten
             f"{name} has shape {tuple(values.shape)}, but u0 holds {len(u0)} sample(s): "
             "give one number, or one per sample"
         )
-    require(name, values, (values > 0) & (values <= largest), f"in (0, {largest:g}]")
+    require(
+        name, values, (values > 0) & (values <= largest) & values.isfinite(), f"in (0, {largest:g}]"
+    )
     return values.reshape(-1).expand(len(u0))
 
 
@@ -108,13 +112,19 @@ def require_zero_walls(name: str, u: Fields, grid: Grid, first: int = 0) -> None
     edges = [u.narrow(dim, end, 1).flatten(1) for dim in dims for end in (0, -1)]
     walls = torch.cat(edges, 1).abs().amax(1)
     size = torch.maximum(u.flatten(1).amax(1), -u.flatten(1).amin(1))
-    if bool((bad := walls > _WALL_TOLERANCE * size).any()):
+    if bool((bad := walls > _TAIL * size).any()):
         i = int(bad.nonzero()[0])
         raise ValueError(
             f"{name} reaches {float(walls[i]):.3g} on the walls of sample {first + i}, where it "
             "must be 0. Choose walls=fixed to hold the walls at these values, or walls=neumann to "
             "insulate them (equation.walls=… on the command line). If the array leaves out the "
             "walls, pad it with zeros, or pass interior=true"
+        )
+    if bool((walls > _WALL_TOLERANCE * size).any()):
+        warnings.warn(
+            f"{name} is not quite zero on the walls, where it reaches "
+            f"{float((walls / size).nan_to_num(0).max()):.2g} of its peak: they were set to zero",
+            stacklevel=4,
         )
 
 
@@ -128,10 +138,16 @@ def make_problem(
         grid = equation.grid(tuple(fields.shape[2:]))
     except ValueError as error:
         raise ValueError(f"u0: {error}") from None
-    require("u0", given, given.isfinite(), "finite")
+    if not bool(given.detach().sum().isfinite()):  # one pass, unless there is a fault to find
+        require("u0", given, given.isfinite(), "finite")
     require_zero_walls("u0", fields, grid)
     coefficient = as_tensor("nu", nu, fields)
-    require("nu", coefficient, (coefficient > 0) & coefficient.isfinite(), "positive and finite")
+    if coefficient.numel() and not bool(
+        (coefficient.amin() > 0) & (coefficient.amax() < torch.inf)
+    ):
+        require(
+            "nu", coefficient, (coefficient > 0) & coefficient.isfinite(), "positive and finite"
+        )
     problem = Problem(
         equation,
         grid,
@@ -143,7 +159,11 @@ def make_problem(
     )
 
     def restore(result: Tensor) -> Array:
-        result = result.reshape(*result.shape[: -fields.ndim], *given.shape).to(given)
+        shape = tuple(given.shape)
+        if (outputs := equation.outputs) != equation.components:
+            batched = given.ndim > equation.ndim + (equation.components > 1)
+            shape = (*fields.shape[:batched], *[outputs] * (outputs > 1), *grid.shape)
+        result = result.reshape(*result.shape[: -fields.ndim], *shape).to(given)
         # NumPy in gives NumPy out, unless that would cut a gradient that the caller asked for.
         return result if isinstance(u0, Tensor) or result.requires_grad else result.numpy()
 

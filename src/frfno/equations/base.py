@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from frfno.equations.scaling import Term
 from frfno.equations.spelling import nearest
 from frfno.numerics.axes import WALLS
 from frfno.numerics.grids import DirichletGrid, Grid, Spectrum
@@ -17,6 +18,7 @@ from frfno.numerics.propagator import Matrix
 from frfno.numerics.spectra import Spectra
 
 State = Float[Tensor, "batch component *interior"]
+_ARRAYS = "lengths", "diffusion", "coupling"
 _OF_THE_CLASS: Any = None  # subclasses set `ndim` and `walls` as plain class attributes
 
 
@@ -61,6 +63,8 @@ class Equation:
     components: ClassVar[int] = 1
     coefficients: ClassVar[int] = 1  # fields ν: one for all components, or one each
     flow_axes: ClassVar[tuple[int, ...]] = ()  # the axes along which N advects
+    known: ClassVar[bool] = True  # whether there is an equation to solve at all
+    scaling: ClassVar[tuple[Term, ...] | None] = ()  # the terms of N, for models free of units
 
     def __init_subclass__(cls) -> None:
         """Settle the box first, even if a subclass's `__post_init__` does not call ours."""
@@ -97,7 +101,13 @@ class Equation:
     def __post_init__(self) -> None:
         self._settle_box()
         for field in fields(self):
-            value = _frozen(getattr(self, field.name))
+            value = getattr(self, field.name)
+            if isinstance(value, Tensor) and value.requires_grad:
+                vars(self)["_tracked"] = self.tracked | {field.name: value}
+                value = value.item() if value.numel() == 1 and field.name not in _ARRAYS else value
+            elif _holds_tracked(value):
+                raise ValueError(f"{field.name} would lose its gradient: give it as one tensor")
+            value = _frozen(value)
             object.__setattr__(self, field.name, value)
             if isinstance(field.default, float) and not _has_shape(value, ()):
                 raise ValueError(f"{field.name}={value!r} is not allowed: give a finite number")
@@ -116,9 +126,30 @@ class Equation:
         """N(u) on the interior nodes. Take derivatives from `grid`, so that both schemes work."""
         return torch.zeros_like(u)
 
+    def nonlocal_fields(self, u: State, grid: Grid) -> list[State]:
+        """Fields, linear in u, that N uses and a pointwise layer could not form."""
+        return []
+
     def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum] | None:
         """N from modes to modes, for flows that a periodic grid resolves."""
         return None
+
+    @property
+    def tracked(self) -> dict[str, Tensor]:
+        """The parameters that were given as tensors with a gradient. Their fields hold numbers."""
+        return vars(self).get("_tracked", {})
+
+    @property
+    def outputs(self) -> int:
+        """The components of a result."""
+        return self.components
+
+    def require_known(self, purpose: str) -> None:
+        if not self.known:
+            raise ValueError(
+                f"{purpose} needs a known equation, and equation={self.name} has only data: name "
+                "one, or train model=fno on data.file"
+            )
 
     @property
     def is_linear(self) -> bool:
@@ -158,6 +189,12 @@ def _frozen(value: Any) -> Any:
     """Lists and arrays as tuples of plain values, so that an equation hashes and stores."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+def _holds_tracked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tracked, value))
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:

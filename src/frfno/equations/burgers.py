@@ -7,6 +7,7 @@ import torch
 
 from frfno.equations.base import Equation, State, Symmetry
 from frfno.equations.registry import register_equation
+from frfno.equations.scaling import Term
 from frfno.numerics.grids import Grid, PeriodicGrid, Spectrum
 from frfno.numerics.propagator import Matrix
 from frfno.numerics.spectra import Spectra
@@ -24,9 +25,11 @@ class Burgers(Equation):
     beta: float = 3.0
 
     flow_axes = (0,)
+    scaling = (Term("beta", degree=2, derivatives=1),)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
-        return grid.self_advection(u, 0).mul_(-self.beta)
+        carried = u if self.beta >= 0 else -u  # upwind is by the sign of βu
+        return grid.self_advection(carried, 0).mul_(-self.beta)
 
     def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum]:
         return lambda u: spectra.transform(spectra.inverse(u).square_(), 0).mul_(-self.beta / 2)
@@ -68,6 +71,7 @@ class VectorBurgers(Equation):
     components = 2
     coefficients = 2
     flow_axes = (0, 1)
+    scaling = (Term(degree=2, derivatives=1),)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         first, second = u[:, :1], u[:, 1:]

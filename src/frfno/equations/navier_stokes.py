@@ -7,6 +7,7 @@ import torch
 
 from frfno.equations.base import Equation, State, Symmetry
 from frfno.equations.registry import register_equation
+from frfno.equations.scaling import Term
 from frfno.numerics.grids import Grid, PeriodicGrid, Spectrum
 from frfno.numerics.spectra import Spectra
 
@@ -43,6 +44,9 @@ class NavierStokes(Equation):
         """Biot-Savart: the divergence-free velocity of zero mean whose curl is ω."""
         return curl(grid.inverse_laplacian(vorticity), grid)
 
+    def nonlocal_fields(self, u: State, grid: Grid) -> list[State]:
+        return [self.velocity(u, grid)]
+
     def derived(self, u: State, grid: Grid) -> dict[str, State]:
         return {"speed": self.velocity(u, grid).square().sum(1, keepdim=True).sqrt()}
 
@@ -55,6 +59,7 @@ class NavierStokes2D(NavierStokes):
     horizon: float = 0.15
 
     flow_axes = (0, 1)
+    scaling = (Term(degree=2),)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         return -grid.transport(u, self.velocity(u, grid).split(1, 1))
@@ -68,7 +73,7 @@ class NavierStokes2D(NavierStokes):
             stream = vorticity * to_stream
             u, minus_v = spectra.inverse(stream, 1), spectra.inverse(stream, 0)
             product = spectra.transform(u * minus_v)
-            squares = u.square_().addcmul_(minus_v, minus_v, value=-1)
+            squares = u.square().addcmul_(minus_v, minus_v, value=-1)
             return spectra.transform(squares, 0, 1).addcmul_(product, of_product)
 
         return term
@@ -88,6 +93,7 @@ class NavierStokes3D(NavierStokes):
     ndim = 3
     components = 3
     flow_axes = (0, 1, 2)
+    scaling = (Term(degree=2),)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         velocity = self.velocity(u, grid)

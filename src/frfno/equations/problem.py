@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ class Problem:
     alpha: Float[Tensor, "batch"]
     s: Float[Tensor, "batch"]
     time: Float[Tensor, "batch"]
+    extra: Float[Tensor, "batch channel *nodes"] | None = None  # further inputs of a network
 
     def __len__(self) -> int:
         return len(self.u0)
@@ -40,12 +41,13 @@ class Problem:
             and samples[0] >= 0
         ):
             samples = slice(samples[0], samples[-1] + 1)  # a view, which keeps a number broadcast
-        u0, nu, alpha, s, time = (tensor[samples] for tensor in self._tensors())
-        return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
+        return self._mapped(lambda tensor: tensor[samples])
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
-        u0, nu, alpha, s, time = (tensor.to(device, dtype) for tensor in self._tensors())
-        return replace(self, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
+        return self._mapped(lambda tensor: tensor.to(device, dtype))
+
+    def detached(self) -> Self:
+        return self._mapped(Tensor.detach)
 
     def discretised(self, *, accurate: bool) -> Self:
         """The same problem with the accurate, or the paper's, symbol and advection."""
@@ -53,15 +55,18 @@ class Problem:
 
     def fused(self) -> Self:
         """The same problem with compiled stencils, if on a CPU. For work without gradients."""
-        u0, nu, alpha, s, time = (tensor.detach() for tensor in self._tensors())
-        grid = replace(self.grid, fused=u0.device.type == "cpu")
-        return replace(self, grid=grid, u0=u0, nu=nu, alpha=alpha, s=s, time=time)
+        return replace(self.detached(), grid=replace(self.grid, fused=self.u0.device.type == "cpu"))
 
     def resampled(self, grid: Grid) -> Self:
         """The problem on another grid; ν is interpolated as log ν, so it stays positive."""
         u0 = self.grid.resample(self.u0, grid)
         nu = self.grid.resample(self.nu.log(), grid, zero_walls=False).exp()
-        return replace(self, grid=grid, u0=u0, nu=nu)
+        extra = (
+            self.extra
+            if self.extra is None
+            else self.grid.resample(self.extra, grid, zero_walls=False)
+        )
+        return replace(self, grid=grid, u0=u0, nu=nu, extra=extra)
 
     def with_coefficients(self) -> Self:
         """Give ν exactly the fields that the equation declares, as a network needs."""
@@ -96,5 +101,9 @@ class Problem:
         """Append axes to per-sample values, so that they broadcast against the fields."""
         return values[(..., *[None] * (self.u0.ndim - values.ndim))]
 
-    def _tensors(self) -> tuple[Tensor, ...]:
-        return self.u0, self.nu, self.alpha, self.s, self.time
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        changed: dict[str, Any] = {name: change(value) for name, value in self.tensors().items()}
+        return replace(self, **changed)

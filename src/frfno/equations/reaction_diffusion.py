@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from frfno.equations.base import Equation, State, Symmetry
 from frfno.equations.registry import register_equation
+from frfno.equations.scaling import Term
 from frfno.numerics.grids import Grid
 
 
@@ -26,6 +27,8 @@ class FisherKPP(Diffusion):
 
     rho: float = 6.0
 
+    scaling = Term("rho"), Term("rho", degree=2)
+
     def nonlinear(self, u: State, grid: Grid) -> State:
         return self.rho * u * (1 - u)
 
@@ -36,6 +39,8 @@ class AllenCahn(Diffusion):
     """Diffusion with a double well, N = ρ (u - u³), for u between -1 and 1."""
 
     rho: float = 4.0
+
+    scaling = Term("rho"), Term("rho", degree=3)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         return self.rho * (u - u**3)

@@ -51,6 +51,7 @@ def equation(name: str | Equation, **parameters: Any) -> Equation:
     if isinstance(name, Equation):
         if isinstance(walls := parameters.get("walls"), list | tuple):
             parameters.setdefault("ndim", len(walls))
+        parameters = name.tracked | parameters  # at the values that they have now
         return replace(name, **parameters) if parameters else name
     return cls(**parameters)
 

@@ -62,7 +62,7 @@ def section(axes: Axes, fields: Mapping[str, Tensor], grid: Grid) -> None:
 def comparison(path: Path, example: Example) -> None:
     """Truth, prediction, error and a cross-section, in one row per component."""
     problem, grid = example.problem, example.problem.grid
-    with canvas(path, problem.equation.components, 4, (3.3, 2.9)) as rows:
+    with canvas(path, problem.equation.outputs, 4, (3.3, 2.9)) as rows:
         for i, (axes, truth) in enumerate(zip(rows, example.truth[0], strict=True)):
             prediction, limit = example.prediction[0, i], float(truth.abs().max())
             image(axes[0], truth, grid, "truth" if len(rows) == 1 else f"truth [{i}]", limit)
@@ -81,7 +81,7 @@ def fields(path: Path, named: Mapping[str, Tensor], grid: Grid) -> None:
     components = max(map(len, named.values()))
     with canvas(path, components, len(named), (3.6, 3.0)) as rows:
         for column, (name, field) in zip(rows.T, named.items(), strict=True):
-            for i, (axes, component) in enumerate(zip(column, field, strict=True)):
+            for i, (axes, component) in enumerate(zip(column, field, strict=False)):
                 image(axes, component, grid, name if components == 1 else f"{name} [{i}]")
 
 

@@ -81,15 +81,18 @@ def _score_grid(
         prediction = surrogate.answer(problem, nodes)
         by_time.append(_percent(prediction, truth))
         steps = _PAPER_BASE_STEPS if kind == "paper" else None
-        base = base_field(problem.discretised(accurate=steps is None), steps=steps)
-        base_by_time.append(_percent(grid.embed(base), truth))
+        if equation.known:
+            base = base_field(problem.discretised(accurate=steps is None), steps=steps)
+            base_by_time.append(_percent(grid.embed(base), truth))
     percent = torch.stack(by_time).mean(0)
     phase = metrics.phase_error(prediction, truth, grid)
     entries = {
         "rel_l2_percent": float(percent.mean()),
         "interval_percent": metrics.bootstrap_interval(percent.numpy()),
         "worst_percent": float(percent.max()),
-        "base_rel_l2_percent": float(torch.stack(base_by_time).mean()),
+        **(
+            {"base_rel_l2_percent": float(torch.stack(base_by_time).mean())} if base_by_time else {}
+        ),
         "cross_correlation": float(metrics.cross_correlation(prediction, truth).mean()),
         "phase_error": float(phase[:_PHASE_BAND].mean()),
         "phase_error_by_wavenumber": _rounded(phase),

@@ -68,7 +68,8 @@ def figure(value: float) -> str:
 def run_table(record: Mapping[str, Any]) -> Table:
     """The errors of one run on each grid."""
     columns = {"rel_l2_percent": "error %", "worst_percent": "worst %"}
-    columns["base_rel_l2_percent"] = "base field alone %"
+    if "base_rel_l2_percent" in record:
+        columns["base_rel_l2_percent"] = "base field alone %"
     for key in record:
         if key.endswith("_rel_l2_percent") and key not in columns:
             columns[key] = f"{key.removesuffix('_rel_l2_percent')} %"

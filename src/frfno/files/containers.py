@@ -1,63 +1,43 @@
-"""Named arrays in `.npy`, `.npz`, `.mat` and HDF5 files, read a few samples at a time."""
+"""Named arrays in binary files, whose format is told from their first bytes."""
 
 import math
+import pickle
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+import torch
 from numpy.lib import format as npy
 
-SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5")
-MOST_AT_ONCE = 2**30  # values in one read, which is the whole array for some formats
+from frfno.files import hdf5, matlab
+from frfno.files.stored import MOST_AT_ONCE, StoredArray, damage, once
 
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+__all__ = [
+    "MOST_AT_ONCE",
+    "SUFFIXES",
+    "StoredArray",
+    "is_container",
+    "open_container",
+    "require_file",
+]
 
-
-@dataclass(frozen=True)
-class StoredArray:
-    """An array whose shape is known before any of it is read."""
-
-    source: str
-    shape: tuple[int, ...]
-    is_numeric: bool
-    reader: Callable[[slice], np.ndarray]
-
-    @classmethod
-    def of(cls, source: str, array: np.ndarray) -> "StoredArray":
-        return cls(source, array.shape, True, lambda rows: array[rows] if array.ndim else array)
-
-    def read(self, rows: slice = slice(None)) -> np.ndarray:
-        """Consecutive entries of the first axis."""
-        if not self.is_numeric:
-            raise ValueError(
-                f"{self.source} does not hold real numbers. Pickled objects are never loaded, as "
-                "they can run code: save a plain float array"
-            )
-        count = len(range(*rows.indices(self.shape[0]))) if self.shape else 1
-        _require_small(self.source, (count, *self.shape[1:]))
-        with _damage(self.source):
-            return np.asarray(self.reader(rows))
-
-
-def _require_small(source: str, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MOST_AT_ONCE:
-        raise ValueError(
-            f"{source} needs {math.prod(shape):,} values in memory at once, over the limit of "
-            f"{MOST_AT_ONCE:,}: split it, or save it in C order as .npy or HDF5"
-        )
-
-
-@contextmanager
-def _damage(source: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, IndexError) as error:
-        raise ValueError(f"{source} is damaged or cut short ({error}): save it again") from error
+SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".he5",
+    ".nc",
+    ".nc4",
+    ".cdf",
+    ".pt",
+    ".pth",
+)
 
 
 def require_file(path: Path) -> None:
@@ -77,26 +57,34 @@ def open_container(path: Path) -> Iterator[dict[str, StoredArray]]:
     require_file(path)
     if (opener := _opener(path)) is None:
         raise ValueError(
-            f"{path} is not a NumPy, MATLAB or HDF5 file, or it is damaged or pickled. Pickles "
-            "are never loaded: save it with numpy.save"
+            f"{path} is not a NumPy, MATLAB, HDF5, NetCDF or PyTorch file, or it is damaged or "
+            "pickled. Pickles are never loaded: save it with numpy.save"
         )
     with ExitStack() as stack:
-        with _damage(str(path)):
+        with damage(str(path)):
             arrays = opener(path, stack)
         yield arrays
 
 
 def _opener(path: Path) -> Callable[[Path, ExitStack], dict[str, StoredArray]] | None:
     with path.open("rb") as file:
-        head = file.read(520)
+        head = file.read(2052)
+    suffix = path.suffix.lower()
     if head.startswith(npy.MAGIC_PREFIX):
         return lambda path, stack: {"": _npy(str(path), stack.enter_context(path.open("rb")))}
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _npz
-    if b"\x89HDF" in (head[:4], head[512:516]):
-        return _hdf5
-    is_version_4 = path.suffix.lower() == ".mat" and 0 in head[:4]
-    return _matlab if head[126:128] in (b"IM", b"MI") or is_version_4 else None
+    if any(head[start : start + 4] == b"\x89HDF" for start in (0, 512, 1024, 2048)):
+        return hdf5.read_hdf5
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return hdf5.read_netcdf
+    if suffix in (".pt", ".pth") and head.startswith(b"\x80"):
+        return _tensors
+    if matlab.is_octave(head):
+        return matlab.read_octave
+    is_version_4 = suffix == ".mat" and 0 in head[:4]
+    is_version_5 = head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
+    return matlab.read_matlab if is_version_5 or is_version_4 else None
 
 
 def _npy(source: str, file: IO[bytes]) -> StoredArray:
@@ -122,23 +110,13 @@ def _npy(source: str, file: IO[bytes]) -> StoredArray:
     def whole() -> np.ndarray:
         return values(0, math.prod(shape)).reshape(shape, order="F")
 
-    reader = _once(source, shape, whole) if fortran or not shape else rows
-    return StoredArray(source, shape, dtype.kind in "fiub", reader)
+    def flat() -> np.ndarray:
+        return rows(slice(None))
 
-
-def _once(
-    source: str, shape: tuple[int, ...], load: Callable[[], np.ndarray]
-) -> Callable[[slice], np.ndarray]:
-    """A reader for a format that can only be loaded whole."""
-    loaded: list[np.ndarray] = []
-
-    def rows(chosen: slice) -> np.ndarray:
-        if not loaded:
-            _require_small(source, shape)
-            loaded.append(load())
-        return loaded[0][chosen] if shape else loaded[0]
-
-    return rows
+    numeric = dtype.kind in "fiub"
+    if fortran or not shape:
+        return StoredArray.sliced(source, shape, numeric, once(source, shape, whole))
+    return StoredArray(source, shape, numeric, rows, slicer=once(source, shape, flat))
 
 
 def _npz(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
@@ -146,51 +124,45 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
     names = [
         member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")
     ]
+    if any(member.endswith("/data.pkl") for member in archive.namelist()):
+        return _tensors(path, stack)
     if not names:
-        raise ValueError(
-            f"{path} is a zip file without NumPy arrays. Export a spreadsheet as CSV, and save a "
-            "tensor with numpy.save"
-        )
+        raise ValueError(f"{path} is a zip file without arrays. Export a spreadsheet as CSV")
     return {
         name: _npy(f"{name} in {path}", stack.enter_context(archive.open(f"{name}.npy")))
         for name in names
     }
 
 
-def _hdf5(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
-    import h5py
-
-    file = stack.enter_context(h5py.File(path, "r"))
-    with path.open("rb") as raw:
-        from_matlab = raw.read(6) == b"MATLAB"
+def _tensors(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
+    try:
+        loaded = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"{path} holds something other than tensors and plain values, which is never loaded, "
+            "as it can run code: save a dict of tensors"
+        ) from error
+    except (RuntimeError, ValueError, AssertionError) as error:
+        raise EOFError(str(error).partition(".")[0]) from error
     arrays = {}
 
-    def visit(name: str, item: h5py.HLObject) -> None:
-        if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
-            return
-        kind = item.attrs.get("MATLAB_class")
-        source, numeric = f"{name} in {path}", item.dtype.kind in "fiub" and kind != b"char"
-        if not item.shape:
-            arrays[name] = StoredArray(source, (), numeric, lambda _: item[()])
-        elif from_matlab or kind is not None or path.suffix.lower() == ".mat":
-            # MATLAB stores columns first, so HDF5 sees the axes reversed.
-            arrays[name] = StoredArray(source, item.shape[::-1], numeric, lambda r: item[..., r].T)
-        else:
-            arrays[name] = StoredArray(source, item.shape, numeric, lambda rows: item[rows])
+    def visit(name: str, value: Any) -> None:
+        if isinstance(value, Mapping | list | tuple):
+            for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+                visit(f"{name}/{key}" if name else str(key), item)
+        elif isinstance(value, str):
+            arrays[name] = StoredArray.of(f"{name} in {path}", np.array(value))
+        elif isinstance(value, torch.Tensor | int | float):
+            tensor = value.detach() if torch.is_tensor(value) else torch.from_numpy(np.array(value))
+            source, shape = f"{name} in {path}" if name else str(path), tuple(tensor.shape)
 
-    file.visititems(visit)
+            def whole() -> np.ndarray:
+                dense = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+                narrow = dense.is_floating_point() and dense.element_size() < 4
+                return (dense.float() if narrow else dense).numpy(force=True)
+
+            block = once(source, shape, whole)
+            arrays[name] = StoredArray.sliced(source, shape, not tensor.is_complex(), block)
+
+    visit("", loaded)
     return arrays
-
-
-def _matlab(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
-    from scipy.io import loadmat, matlab, whosmat
-
-    def stored(name: str, shape: tuple[int, ...], kind: str) -> StoredArray:
-        source = f"{name} in {path}"
-        reader = _once(source, shape, lambda: loadmat(str(path), variable_names=[name])[name])
-        return StoredArray(source, shape, kind.startswith(_MATLAB_NUMBERS), reader)
-
-    try:
-        return {entry[0]: stored(*entry) for entry in whosmat(str(path))}
-    except (matlab.MatReadError, ValueError, TypeError, NotImplementedError) as error:
-        raise EOFError(error) from error

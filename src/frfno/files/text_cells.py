@@ -4,6 +4,9 @@ import codecs
 import csv
 import re
 from dataclasses import dataclass
+from pathlib import Path
+
+LARGEST_FILE = 2**29  # bytes
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,6 +43,19 @@ def number(cell: str) -> float | None:
     return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
 
 
+def bounded(path: Path) -> bytes:
+    if path.stat().st_size > LARGEST_FILE:
+        raise ValueError(f"{path} is over the limit of {LARGEST_FILE:,} bytes of text: use .npy")
+    return path.read_bytes()
+
+
+def comments(data: bytes) -> dict[int, str]:
+    """Whole lines of comment near the top, by their numbers and without their marks."""
+    lines = re.split(r"\r\n|\r|\n", decode(data).translate(_LOOKALIKES), maxsplit=200)[:200]
+    found = {i: re.match(r"\s*(?:[#%!]+|//)\s*(.*)", line) for i, line in enumerate(lines, 1)}
+    return {i: match[1].strip() for i, match in found.items() if match}
+
+
 def decode(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
@@ -54,12 +70,12 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
-def rows(data: bytes) -> list[Row]:
+def rows(data: bytes, ndim: int | None = None) -> list[Row]:
     """The lines that are neither blank nor comments, split at the file's delimiter."""
     text = decode(data).translate(_LOOKALIKES).rstrip("\0")
     if "\0" in text:
         raise ValueError(
-            "it is not text, nor a NumPy, MATLAB or HDF5 file; pickles are never loaded"
+            "it is not text, nor a NumPy, MATLAB, HDF5 or NetCDF file; pickles are never loaded"
         )
     lines = {}
     for index, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
@@ -69,7 +85,19 @@ def rows(data: bytes) -> list[Row]:
     # Titles may hold any punctuation, so only lines without words choose the delimiter.
     wordless = [line for line in lines.values() if not re.search(r"[^\W\d_]{2}", line)]
     delimiter = _delimiter(wordless or list(lines.values())[-1:])
+    if ndim is not None and _is_one_column(wordless, ndim):
+        delimiter = ";"
     return [Row(index, _split(line, delimiter, index)) for index, line in lines.items()]
+
+
+def _is_one_column(lines: list[str], ndim: int) -> bool:
+    """Whether lines such as "0,85" are numbers with a decimal comma, not pairs of whole ones."""
+    if not lines or not all(
+        re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", x) for x in lines
+    ):
+        return False
+    heads = [line.partition(",")[0] for line in lines]
+    return ndim != 1 or len(set(heads)) < len(heads)
 
 
 def _delimiter(lines: list[str]) -> str:

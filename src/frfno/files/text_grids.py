@@ -1,56 +1,180 @@
-"""A field from a CSV or text file: a table of values, or a list of coordinates and values."""
+"""The arrays of a CSV or text file: tables of values, or lists of points."""
 
 import math
+import re
 from collections import Counter
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
+from frfno.equations import equation
 from frfno.files import text_cells
-from frfno.files.text_cells import Row, number
+from frfno.files.text_cells import LARGEST_FILE, Row, number
+from frfno.files.text_exports import Found, read_export
+from frfno.files.text_pivots import bare_pivot, commented_labels, pivot_labels
+from frfno.files.text_points import from_points, is_idle, names_points
+from frfno.labelled.description import SPACE, Description, role_of
+from frfno.labelled.packing import require_complete
+from frfno.labelled.placement import Advice, place
 
-LARGEST_FILE = 2**29  # bytes
+__all__ = ["LARGEST_FILE", "parse", "read_arrays", "read_columns", "read_text"]
+
 _INDEX_NAMES = ("", "index", "idx", "id", "i", "row", "unnamed: 0")
 
 
-def read_text(path: Path, ndim: int, header: bool | None = None) -> np.ndarray:
-    """The values of a file for a field of `ndim` axes. A table's rows run along x.
+def read_arrays(
+    path: Path, ndim: int, header: bool | None = None, resample: bool | None = None
+) -> Found:
+    """The arrays of a file by name, for a field of `ndim` axes, or 0 for numbers.
 
     Args:
-        header: Whether a first row or column that counts 0, 1, 2, … is a label. That is only
-            in doubt when all the values are whole numbers.
+        header: Whether a first row or column that could be labels or values is labels.
+        resample: Interpolate scattered points onto a grid.
     """
-    if path.stat().st_size > LARGEST_FILE:
-        raise ValueError(f"{path} is over the limit of {LARGEST_FILE:,} bytes of text: use .npy")
+    data = text_cells.bounded(path)
     try:
-        return parse(path.read_bytes(), ndim, header)
+        return _arrays(data, ndim, header, resample)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_text(path: Path, ndim: int, header: bool | None = None) -> np.ndarray:
+    """`parse` for a file."""
+    data = text_cells.bounded(path)
+    try:
+        return parse(data, ndim, header)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 def parse(data: bytes, ndim: int, header: bool | None = None) -> np.ndarray:
-    names, body = _body(text_cells.rows(data))
-    width = len(body[0].cells)
-    if names is not None and len(names) == width - 1:  # R, and pandas' to_string
+    """The values of the one field in a text, with x first and ascending."""
+    (values, description), *others = _arrays(data, ndim, header, None).values()
+    if others:
+        raise ValueError("it needs exactly one column of values beside its coordinates: keep one")
+    require_complete(values, description)
+    if not (ndim and description.labels):
+        return values
+    box = equation("diffusion", ndim=ndim, walls="neumann")
+    return place(values.shape, description, box, Advice(), lambda _: values).to_grid(values)
+
+
+def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
+    """Named columns, with NaN for gaps. Without a header, they are the `usual` ones if as many."""
+    rows = text_cells.rows(data)
+    header = next((row for row in rows if row.numbers or names_points(row.cells, 1)), None)
+    if header is None:
+        return None
+    names: list[str] | None = header.cells
+    if header.numbers:
+        names = _commented_names(text_cells.comments(data), header, 1)
+        names = names or (usual if len(header.cells) == len(usual) else None)
+    if names is None or "t" not in map(role_of, names):
+        return None
+    body = [
+        row for row in rows if row.line >= header.line + (not header.numbers) and any(row.cells)
+    ]
+    kept = [
+        i
+        for i, name in enumerate(names)
+        if name.lower() not in (*_INDEX_NAMES, "sensor") and not is_idle(name)
+    ]
+    body = [Row(row.line, row.cells + [""] * (len(names) - len(row.cells))) for row in body]
+    if ragged := [row for row in body if any(row.cells[len(names) :])]:
+        raise ValueError(
+            f"line {ragged[0].line} has more than {len(names)} cells: the table is ragged"
+        )
+    return dict(zip((names[i] for i in kept), _values(body, kept, gaps=True).T, strict=True))
+
+
+def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) -> Found:
+    if export := read_export(text_cells.decode(data).lstrip("\ufeff")):
+        return export
+    names, body = _body(_without_flags(text_cells.rows(data, ndim)))
+    width, remarks = len(body[0].cells), text_cells.comments(data)
+    if names is not None and len(names) == width - 1 and not names_points(names, ndim):
+        names = ["", *names]  # R, and pandas' to_string
+    names = names or _commented_names(remarks, body[0], ndim)
+    if names is not None and len(names) == width - 1:
         names = ["", *names]
+    lines = [row.line for row in body]
+    if (
+        names is not None
+        and len(body) > 1
+        and (names_points(names, ndim) or _names_numbers(names, ndim))
+    ):
+        kept = [
+            i
+            for i, name in enumerate(names)
+            if name.lower() not in _INDEX_NAMES and not is_idle(name)
+        ]
+        values = _values(body, kept)
+        if not names_points(names, ndim):
+            return {
+                names[i]: (column, Description()) for i, column in zip(kept, values.T, strict=True)
+            }
+        return from_points(values, lines, [names[i] for i in kept], ndim, resample)
     indexed = names is not None and width > 1 and _heads_an_index(names, body, ndim)
+    if names is None and ndim and header is not False and (pivot := bare_pivot(body, header)):
+        names, body, indexed = [pivot, *body[0].cells[1:]], body[1:], True
     if names is None and len(body) > 1 and _is_label(body[0], body[0].cells, body[1:], header):
         body = body[1:]
     if not indexed and width > 1 and (width != ndim + 1 or (names is None and ndim == 1)):
         rest = [Row(row.line, row.cells[1:]) for row in body]
         indexed = _is_label(body[0], [row.cells[0] for row in body], rest, header)
-    if indexed:
-        body, names = [Row(row.line, row.cells[1:]) for row in body], names and names[1:]
-    axes, named = set("xyz"[:ndim]), [name.lower() for name in names or ()]
-    if ndim > 1 and axes <= set(named) and len(named) != ndim + 1:
-        raise ValueError(
-            f"the header above line {body[0].line} names the columns {', '.join(named)}, but a "
-            "list of points needs exactly one column of values beside its coordinates: keep one"
-        )
-    values = _values(body, first_column=1 + indexed)
+    values, lines = _values(body, list(range(indexed, width))), [row.line for row in body]
     if ndim and values.shape[1] == ndim + 1 and len(values) >= 3**ndim:
-        return _from_list(values, [row.line for row in body], names)
-    return values.ravel() if ndim < 2 and 1 in values.shape else values
+        return from_points(values, lines, [*SPACE[:ndim], ""], ndim, resample)
+    labels = commented_labels(remarks, values.shape) or pivot_labels(names, body, indexed)
+    if 1 in values.shape and (ndim < 2 or values.shape[1] == 1):
+        own = labels[values.shape[0] == 1 :][:1] if ndim == 1 else ()
+        return {"": (values.ravel(), Description(own))}
+    if ndim > 1 and (count := _blocks(lines, values.shape[1])) > 1:
+        blocks = values.reshape(count, -1, values.shape[1])
+        return {"": (blocks, Description(notes=(f"{count} blocks of lines",)))}
+    return {"": (values, Description(labels))}
+
+
+def _without_flags(rows: list[Row]) -> list[Row]:
+    """gnuplot ends each line of a table with i, o or u: in range, out of it, or undefined."""
+    if not rows or not all(
+        len(row.cells) > 2 and row.cells[-1] in "iou" and row.cells[-1] for row in rows
+    ):
+        return rows
+    return [
+        Row(row.line, [*row.cells[:-2], "undefined" if row.cells[-1] == "u" else row.cells[-2]])
+        for row in rows
+    ]
+
+
+def _commented_names(remarks: dict[int, str], first: Row, ndim: int) -> list[str] | None:
+    """The columns as a comment above them names them: "# y x u", or COMSOL's "% x y u (1)"."""
+    for text in [text for line, text in remarks.items() if line < first.line][::-1][:4]:
+        text = re.sub(r"(?i)^(columns?|variables|fields?)\s*[:=]\s*|\s+type$", "", text)
+        text = re.sub(
+            r"\s*(\([^)]*\)|\[[^]]*\])|\s*@\s*(\S+=\S+?)(?=[\s,;]|$)",
+            lambda m: f"@{m[2]}" * bool(m[2]),
+            text,
+        )
+        names = [name.strip("\"'") for name in re.split(r"[\s,;|]+", text) if name]
+        fits = names_points(names, ndim) or _names_numbers(names, ndim)
+        if fits and len(names) == len(first.cells):
+            return names
+    return None
+
+
+def _names_numbers(names: list[str], ndim: int) -> bool:
+    """Whether the columns are named for arguments that take a number for each sample."""
+    return bool(
+        {"alpha", "s", "nu", "u0" if ndim == 1 else "nu"} & {name.lower() for name in names}
+    ) and (ndim < 2 or len(names) <= 5)
+
+
+def _blocks(lines: list[int], width: int) -> int:
+    """The number of equal tables, set apart by blank lines or comments; 1 if there is only one."""
+    sizes = [len(list(run)) for _, run in groupby(line - i for i, line in enumerate(lines))]
+    return len(sizes) if len(set(sizes)) == 1 and sizes[0] >= 4 and len(lines) != width else 1
 
 
 def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
@@ -138,7 +262,10 @@ def _heads_an_index(names: list[str], body: list[Row], ndim: int) -> bool:
         return False
     column = [row.cells[0] for row in body]
     by_name = names[0].lower() in _INDEX_NAMES or all(number(cell) is None for cell in column)
-    labels_the_rest = all(number(name) is not None for name in names[1:]) or names[0].lower() == "x"
+    labels_the_rest = (
+        all(number(name) is not None for name in names[1:])
+        or role_of(re.split(r"[\\/]", names[0])[0]) is not None
+    )
     return by_name or (labels_the_rest and _is_monotone(column))
 
 
@@ -154,16 +281,16 @@ def _is_label(first: Row, cells: list[str], rest: list[Row], header: bool | None
     return header or not whole
 
 
-def _values(body: list[Row], first_column: int) -> np.ndarray:
-    values, marks = np.empty((len(body), len(body[0].cells))), {}
+def _values(body: list[Row], columns: list[int], *, gaps: bool = False) -> np.ndarray:
+    values, marks = np.empty((len(body), len(columns))), {}
     for i, row in enumerate(body):
-        for j, cell in enumerate(row.cells):
-            value = number(cell)
-            if value is None or not math.isfinite(value):
+        for j, column in enumerate(columns):
+            value = number(cell := row.cells[column])
+            if gaps and (not cell or _is_missing(cell)):
+                value = math.nan
+            elif value is None or not math.isfinite(value):
                 fault = f"holds {cell[:40]!r}, not a finite number" if cell else "is an empty cell"
-                raise ValueError(
-                    f"line {row.line}, column {j + first_column} {fault}: give a number"
-                )
+                raise ValueError(f"line {row.line}, column {column + 1} {fault}: give a number")
             values[i, j] = value
             marks.update(
                 {mark: (row.line, cell) for mark in ".," if mark in cell and mark not in marks}
@@ -174,35 +301,3 @@ def _values(body: list[Row], first_column: int) -> np.ndarray:
             f"has {marks[','][1]}. Use one decimal mark, and no thousands separator"
         )
     return values
-
-
-def _from_list(values: np.ndarray, lines: list[int], names: list[str] | None) -> np.ndarray:
-    """Place rows of (x[, y[, z]], value), which may come in any order."""
-    axes, named = "xyz"[: values.shape[1] - 1], [name.lower() for name in names or ()]
-    if all(named.count(axis) == 1 for axis in axes):
-        order = [named.index(axis) for axis in axes]
-        values = values[:, order + [i for i in range(len(named)) if i not in order]]
-    shape, indices = [], []
-    for axis, column in zip(axes, values.T, strict=False):
-        nodes, index = np.unique(column.round(12), return_inverse=True)
-        even = np.linspace(nodes[0], nodes[-1], len(nodes))
-        if len(nodes) < 3 or np.abs(nodes - even).max() > 0.1 * (even[1] - even[0]):
-            line = lines[int(np.argmax(index == np.abs(nodes - even).argmax()))]
-            raise ValueError(
-                f"read as a list of {', '.join(axes)}, value, its {axis} are not the nodes of a "
-                f"uniform grid (see line {line}): interpolate onto one first"
-            )
-        shape.append(len(nodes))
-        indices.append(index)
-    seen: dict[tuple[int, ...], int] = {}
-    for line, node in zip(lines, zip(*indices, strict=True), strict=True):
-        if seen.setdefault(node, line) != line:
-            raise ValueError(f"line {line} repeats the point of line {seen[node]}: remove one")
-    if len(seen) < math.prod(shape):
-        raise ValueError(
-            f"it lists {len(seen)} points, but its coordinates span a grid of "
-            f"{' × '.join(map(str, shape))}: add the missing ones"
-        )
-    field = np.empty(shape)
-    field[tuple(indices)] = values[:, -1]
-    return field

@@ -1,167 +1,341 @@
-"""Recovering α and s from an observed final field."""
+"""`frfno.identify`: the orders, ν, parameters or initial field behind some measurements."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from frfno.equations.arguments import (
-    Array,
-    as_coefficient,
-    as_fields,
-    as_tensor,
-    make_problem,
-    require,
-)
+from frfno.equations import Equation
+from frfno.equations.arguments import Array, make_problem
 from frfno.equations.problem import Problem
+from frfno.inverse import observations, pictures
+from frfno.inverse.fits import Fit, FitWarning, spread
+from frfno.inverse.forward import Forward, through_model, through_solver
+from frfno.inverse.least_squares import Optimum, Residuals, Search
+from frfno.inverse.observations import Observations, Reading
+from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors, checked_names
+from frfno.labelled.data_arrays import unlabelled
+from frfno.solver.report import AccuracyWarning
+from frfno.surrogate import ranges
 from frfno.surrogate.loading import load
-from frfno.surrogate.ranges import ExtrapolationWarning, warn_outside
+from frfno.surrogate.ranges import ExtrapolationWarning
 from frfno.surrogate.surrogate import Surrogate
 
-_SCAN = 4  # starting points per order
-_DIFFERENCE = 5e-3  # the step in α and s of the Jacobian behind the standard errors
+__all__ = ["Fit", "FitWarning", "identify"]
+
 _EDGE = 2e-3
-
-Residual = Callable[[Float[Tensor, "2"]], Float[Tensor, "observation"]]
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Least-squares orders: numbers, or arrays for a batch whose samples were fitted apart.
-
-    Attributes:
-        alpha_error, s_error: Standard errors, if the misfit is independent noise. They leave
-            out the surrogate's own bias.
-        correlation: That of the two estimates; near ±1 when only a combination is determined.
-        misfit: ‖prediction - observed‖ / ‖observed‖ over the observed nodes.
-        at_edge: Whether the optimum lies at the edge of the trained range.
-    """
-
-    alpha: Any
-    s: Any
-    alpha_error: Any
-    s_error: Any
-    correlation: Any
-    misfit: Any
-    at_edge: Any
+_ANY_ORDER = 0.05, 1.0
+_VALUES = 2**24  # of the solutions that are held at once
 
 
 def identify(
-    model: Surrogate | str,
+    model: Surrogate | Equation | str,
     u0: Array,
     nu: Array,
     observed: Array,
     *,
     mask: Array | None = None,
-    shared: bool = False,
+    shared: bool | None = None,
+    unknowns: str | Sequence[str] = ORDERS,
+    alpha: float | None = None,
+    s: float | None = None,
+    times: Array | None = None,
+    sensors: Array | None = None,
+    noise: Array | None = None,
+    forcing: Array | Callable[[float], Array] | None = None,
+    polish: bool = False,
+    tol: float | None = None,
+    plot: str | Path | None = None,
 ) -> Fit:
-    """Fit α and s to an observed u(T), by L-BFGS on gradients through the surrogate.
+    """Fit unknowns to measurements by least squares, and say how well they are determined.
 
-    The search stays in the trained range, and warns if it ends at the edge.
+    What is given for an unknown is its first guess.
 
     Args:
-        observed: In the shape of `u0`. Its walls, and what the mask leaves out, are ignored.
-        mask: True or 1 at the nodes that have a sensor; all nodes by default.
-        shared: Fit one pair of orders to all samples of a batch, not a pair to each.
+        model: An `Equation` is fitted through the solver. A name or a `Surrogate` means the model,
+            which is faster, keeps to its trained range, and has a bias.
+        u0: The initial field of each experiment.
+        observed: Fields in the shape of `u0`, after an axis for `times` if those are given. Or a
+            table, such as a dict or a DataFrame, with the columns t, x[, y[, z]] and value, and
+            perhaps experiment, component and noise. NaN is a gap.
+        mask: True or 1 where there is a measurement.
+        shared: Fit one medium to all experiments. By default so for a table or an unknown ν.
+        unknowns: Any of "alpha", "s", "nu" (a factor on the given ν), "nu_field", "u0", and the
+            names of the equation's parameters.
+        times: Those of the observations; the horizon by default.
+        sensors: Positions, (sensor, axis). `observed` then has a last axis for them.
+        noise: The standard deviation of the measurements, in their units; estimated by default.
+        forcing: As for `frfno.solve`.
+        polish: Finish a model's fit through the solver, which removes its bias.
+        tol: The solver's tolerance; 1e-5 by default, and 1e-4 if a field is unknown.
+        plot: A picture file, to draw the fit over the data.
+
+    Warns:
+        FitWarning: If the data cannot tell unknowns apart, or the misfit is far above the noise.
+        ExtrapolationWarning: If a model's fit leaves its trained ranges, or ends at their edge.
     """
-    surrogate = model if isinstance(model, Surrogate) else load(model)
-    equation = surrogate.equation
-    problem = surrogate.admit(make_problem(equation, u0, nu, 1.0, 1.0)[0])
-    problem = replace(problem, u0=problem.u0.detach(), nu=problem.nu.detach())
-    given = as_tensor("observed", observed, problem.u0).detach()
-    data = as_fields(equation, "observed", given)
-    if data.shape != problem.u0.shape:
-        raise ValueError(
-            f"observed has shape {tuple(given.shape)}, but u0 has {tuple(np.shape(u0))}: give both "
-            "on the same nodes, and mark sparse sensors with mask"
-        )
-    sensors = as_tensor("mask", 1 if mask is None else mask, data)
-    require("mask", sensors, (sensors == 0) | (sensors == 1), "true or false, or 1 or 0")
-    sensors = as_coefficient(equation, "mask", sensors, data).expand_as(data)
-    used = problem.grid.embed(problem.grid.interior(sensors)).bool()
-    require("observed", data, data.isfinite() | ~used, "finite, or left out by mask")
-    warn_outside({k: v for k, v in surrogate.ranges.items() if k not in ("alpha", "s")}, problem)
-
-    groups = [slice(None)] if shared else [slice(i, i + 1) for i in range(len(problem))]
-    fits = [_fit(surrogate, problem[rows], data[rows], used[rows]) for rows in groups]
-    if shared or given.ndim == equation.ndim + (equation.components > 1):
-        return fits[0]
-    return Fit(
-        *(np.array(column) for column in zip(*(vars(f).values() for f in fits), strict=True))
+    surrogate = (
+        None
+        if isinstance(model, Equation)
+        else model
+        if isinstance(model, Surrogate)
+        else load(model)
     )
-
-
-def _fit(surrogate: Surrogate, problem: Problem, data: Tensor, used: Tensor) -> Fit:
-    from scipy.optimize import minimize  # slow to import, and only needed here
-
-    values = data[used].double()
-    if len(values) < 3 or not values.any() or not problem.u0.any():
+    given = {"u0": u0, "nu": nu, "forcing": forcing}
+    given |= (
+        {}
+        if sensors is not None or observations.is_table(observed)
+        else {"observed": observed, "mask": mask}
+    )
+    plain = unlabelled(surrogate.equation if surrogate else model, given, None)  # type: ignore[arg-type]
+    plain.equation.require_known("identify")
+    arrays: dict[str, Any] = {"observed": observed, "mask": mask} | plain.arguments
+    guesses = {name: value for name, value in (("alpha", alpha), ("s", s)) if value is not None}
+    problem, restore = make_problem(
+        plain.equation, arrays["u0"], arrays["nu"], **dict.fromkeys(ORDERS, 0.7) | guesses
+    )
+    problem = replace(problem.detached(), equation=replace(plain.equation))
+    names = checked_names(unknowns, problem)
+    if missing := [name for name in ORDERS if name not in (*names, *guesses)]:
         raise ValueError(
-            f"the mask leaves {len(values)} interior observation(s), or they or u0 are all zero: "
-            "at least 3 of a non-zero field are needed to fit two orders"
+            f"{missing[0]} is not among the unknowns: give its value, as in {missing[0]}=0.8"
         )
-    residual = _residual(surrogate, problem, values, used)
-    bounds = np.array([surrogate.ranges.get(key, [0.05, 1.0]) for key in ("alpha", "s")])
+    if surrogate is None and polish:
+        raise ValueError(
+            "polish has no effect with an Equation, which is fitted through the solver"
+        )
+    if surrogate is not None and (forcing is not None or (tol is not None and not polish)):
+        raise ValueError(
+            f"a model takes no {'tol' if forcing is None else 'forcing'}: fit an Equation"
+        )
+    path = None if plot is None else pictures.checked_path(plot)
 
-    def objective(orders: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            point = torch.tensor(orders, requires_grad=True)
-            # The logarithm makes the tolerances independent of the noise level.
-            loss = (residual(point).square().sum() + 1e-10).log()
-            return loss.item(), torch.autograd.grad(loss, point)[0].numpy()
+    origin = np.array(
+        [line.origin * (line.length is not None) for line in plain.placement.lines]
+        if plain.placement
+        else 0.0
+    )
+    if table := observations.is_table(observed):
+        if any(value is not None for value in (mask, times, sensors)):
+            raise ValueError("mask, times and sensors have no effect with a table: leave them out")
+        seen = observations.from_table(observed, problem, noise, origin)
+    else:
+        gaps = surrogate is None or times is not None or sensors is not None
+        sensors = sensors if sensors is None else np.asarray(sensors, float) - origin
+        seen = observations.from_arrays(
+            arrays["observed"], problem, arrays["mask"], times, sensors, noise, gaps=gaps
+        )
 
-    with torch.no_grad():
-        axes = torch.from_numpy(np.linspace(bounds[:, 0], bounds[:, 1], 2 * _SCAN + 1)[1::2].T)
-        start = min(torch.cartesian_prod(*axes), key=lambda point: float(residual(point).norm()))
-    settings = {"maxiter": 60, "ftol": 1e-6, "gtol": 1e-4}
-    best = minimize(objective, start.numpy(), jac=True, bounds=bounds, options=settings).x
-
-    with torch.no_grad():
-        point, columns = torch.tensor(best), []
-        misfit = float(residual(point).norm())
-        for shift in _DIFFERENCE * torch.eye(2):
-            above, below = (point + shift).clamp_max(1), (point - shift).clamp_min(1e-3)
-            columns.append((residual(above) - residual(below)) / float((above - below).sum()))
-    jacobian = torch.stack(columns, 1).cpu().numpy()
-    if not np.isfinite(misfit) or np.linalg.matrix_rank(jacobian) < 2:
-        raise ValueError("these observations do not determine both orders: add sensors elsewhere")
-    inverse = np.linalg.inv(jacobian.T @ jacobian)
-    spread = np.sqrt(np.diag(inverse))
-    errors = spread * misfit / np.sqrt(len(values) - 2)
-    near = np.abs(bounds - best[:, None]).min(1) < _EDGE
-    for name, value, (low, high), is_near in zip(("alpha", "s"), best, bounds, near, strict=True):
-        if is_near:
-            warnings.warn(
-                f"the best {name}, {value:.4f}, is at the edge of the trained range [{low:g}, "
-                f"{high:g}]: the true order may lie outside, and the standard errors do not hold",
-                ExtrapolationWarning,
-                stacklevel=4,
+    together = (table or "nu" in names) if shared is None else shared
+    task = _Task(problem, names, set(guesses), surrogate, polish, arrays["forcing"], tol)
+    fits: list[Fit] = []
+    for rows in (
+        [slice(0, len(problem))] if together else [slice(i, i + 1) for i in range(len(problem))]
+    ):
+        own = seen[(seen.experiment >= rows.start) & (seen.experiment < rows.stop)]
+        fits.append(
+            task.fit(
+                rows,
+                replace(own, experiment=own.experiment - rows.start),
+                path if not fits else None,
             )
-    correlation = float(inverse[0, 1] / spread.prod())
-    return Fit(*best.tolist(), *errors.tolist(), correlation, misfit, bool(near.any()))  # type: ignore[call-arg]
-
-
-def _residual(surrogate: Surrogate, problem: Problem, values: Tensor, used: Tensor) -> Residual:
-    """The relative residual at the sensors, as a function of (α, s).
-
-    The network runs on a grid as fine as the finest that it was trained on, if the observed
-    one is coarser, because that is where its bias is smallest.
-    """
-    trained = surrogate.provenance.get("budget", {}).get("batches", [])
-    finest = max((int(key.partition("x")[0]) for key, _ in trained), default=0)
-    grid = problem.grid
-    fine = problem.resampled(
-        grid.refined(max(1, (finest - grid.axes[0].ends) // max(grid.intervals)))
+        )
+    single = together or np.ndim(arrays["u0"]) == problem.grid.ndim + (
+        problem.equation.components > 1
     )
+    fit = fits[0] if single else Fit.stacked(fits)
+    start = restore(torch.from_numpy(np.asarray(fit.u0)).reshape(problem.u0.shape))
+    medium = fit.nu
+    if plain.placement is not None and np.ndim(medium) == problem.grid.ndim == u0.ndim:
+        medium = plain.restore(medium, None, dict).rename("nu").drop_attrs(deep=False)
+    return replace(fit, u0=plain.restore(start, None, dict), nu=medium)
 
-    def residual(orders: Float[Tensor, "2"]) -> Tensor:
-        alpha, s = (order.to(fine.u0).expand(len(fine)) for order in orders)
-        u = fine.grid.resample(surrogate.answer(replace(fine, alpha=alpha, s=s)), grid)
-        return (u[used] - values) / values.norm()
 
-    return residual
+@dataclass(frozen=True)
+class _Task:
+    """What the fits of one call share."""
+
+    experiments: Problem
+    names: list[str]
+    guessed: set[str]
+    surrogate: Surrogate | None
+    polish: bool
+    forcing: Array | None
+    tol: float | None
+
+    def fit(self, rows: slice, seen: Observations, plot: Path | None) -> Fit:
+        problem, surrogate = self.experiments[rows], self.surrogate
+        problem = problem.to(problem.u0.device, torch.float64)
+        size = float(np.sqrt(np.mean(seen.value**2))) if len(seen) else 0.0
+        least = len(set(self.names) - set(FIELDS)) + 1
+        still = not (problem.u0.any() or self.forcing is not None or "u0" in self.names)
+        if (
+            len(seen) < least
+            or not size
+            or not seen.time.any()
+            or (still and problem.equation.is_linear)
+        ):
+            raise ValueError(
+                f"there are {len(seen)} interior observation(s), or they, their times or u0 are "
+                "all "
+                f"zero: at least {least} of a non-zero field are needed"
+            )
+        reading = Reading(seen, problem.grid, len(problem), problem.equation.components)
+        unit = np.full(len(seen), size) if seen.noise is None else seen.noise
+        stages: list[tuple[Forward, dict[str, Any]]] = []
+        if surrogate is not None:
+            trained = {name: surrogate.ranges.get(name, _ANY_ORDER) for name in ORDERS}
+            stages.append((through_model(surrogate, reading.times), trained))
+        if surrogate is None or self.polish:
+            tol = self.tol or (1e-4 if set(FIELDS) & set(self.names) else 1e-5)
+            forward = through_solver(self.experiments, rows, reading.times, self.forcing, tol)
+            stages.append((forward, dict.fromkeys(ORDERS, _ANY_ORDER)))
+        optimum = None
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # of mere trials
+            for forward, bounds in stages:
+                bounds = {k: (min(low, high - 1e-4), high) for k, (low, high) in bounds.items()}
+                unknowns = Unknowns(problem, self.names, bounds, size)
+                residuals = _residuals(forward, unknowns, reading, seen.value, unit)
+                search = Search(residuals, unknowns, stated=seen.noise is not None)
+                optimum = search.run(
+                    search.scan(self.guessed) if optimum is None else optimum.x[search.active]
+                )
+        assert optimum is not None
+        best = unknowns.problems(torch.from_numpy(optimum.x)[None])
+        by_model = None if self.polish else surrogate
+        if by_model is None:
+            forward(best, False)  # so that the solver says what it has to of the answer
+        else:
+            for time in {reading.times[reading.times > 0][0], reading.times[-1]}:
+                posed = replace(best, time=torch.full_like(best.time, time))
+                ranges.warn_outside(by_model.ranges, posed, by_model.operator.trunk)
+        fit = _reported(optimum, unknowns, best, seen, unit, trained=by_model is not None)
+        if plot is not None:
+            shown = {"nu_field": best.nu, "u0": best.u0}
+            fields = {
+                name.removesuffix("_field"): shown[name][0, 0].cpu().numpy()
+                for name in unknowns.fields
+            }
+            pictures.draw(
+                plot, seen, seen.value + optimum.residual * unit, fit, fields, problem.grid.lengths
+            )
+        return fit
+
+
+def _residuals(
+    forward: Forward, unknowns: Unknowns, reading: Reading, values: np.ndarray, unit: np.ndarray
+) -> Residuals:
+    size = max(1, _VALUES // (len(reading.times) * unknowns.problem.u0.numel()))
+
+    def residuals(x: Vectors, rough: bool) -> Tensor:
+        found = x.new_empty(len(x), len(values))
+        for group in unknowns.same_equation(x):
+            for rows in np.array_split(group, math.ceil(len(group) / size)):
+                u = forward(unknowns.problems(x[rows]), rough)
+                found[rows] = reading(u.unflatten(1, (len(rows), -1)).transpose(0, 1))
+        return (found - torch.from_numpy(values)) / torch.tensor(unit)
+
+    return residuals
+
+
+def _reported(
+    optimum: Optimum,
+    unknowns: Unknowns,
+    best: Problem,
+    seen: Observations,
+    unit: np.ndarray,
+    *,
+    trained: bool,
+) -> Fit:
+    labels, x = unknowns.labels, optimum.x
+    known = spread(optimum, len(labels), stated=seen.noise is not None)
+    mean = float(best.nu.mean())
+    units = [
+        mean if label == "nu" else own for label, own in zip(labels, unknowns.units, strict=True)
+    ]
+    values = {
+        label: mean if label == "nu" else float(x[i] * units[i]) for i, label in enumerate(labels)
+    }
+    errors = {label: float(known.errors[i] * units[i]) for i, label in enumerate(labels)}
+
+    notes: list[tuple[type[Warning], str]] = []
+    vague = [
+        label
+        for i, label in enumerate(labels)
+        if known.errors[i] > (0.2 if label in ORDERS else 1) * max(1, abs(x[i]) * (label != "nu"))
+    ]
+    if len(vague) > 1:
+        listed = f"{', '.join(vague[:-1])} and {vague[-1]}"
+        notes.append(
+            (
+                FitWarning,
+                f"the data cannot tell {listed} apart, so their values mean little: observe at "
+                "more times, or a field with more scales, or give one of them",
+            )
+        )
+    elif vague:
+        notes.append(
+            (FitWarning, f"the data do not determine {vague[0]}: observe more, or give its value")
+        )
+    if known.unexplained:
+        notes.append(
+            (
+                FitWarning,
+                f"the misfit is {known.scatter:.3g} times the stated noise, so the equation, a "
+                "given value or the grid does not fit the data; the standard errors are widened by "
+                "as much",
+            )
+        )
+    misfit = float(np.linalg.norm(optimum.residual * unit) / np.linalg.norm(seen.value))
+    if seen.noise is None and misfit > 0.2:
+        notes.append(
+            (
+                FitWarning,
+                f"the misfit is {100 * misfit:.2g} % of the data: unless that is their noise, the "
+                "equation or a given value does not fit them",
+            )
+        )
+    if not (optimum.converged or vague):
+        notes.append((FitWarning, "the search did not settle: start again from these values"))
+    at_edge = False
+    for label, (low, high) in zip(labels, unknowns.bounds, strict=True):
+        if min(values[label] - low, high - values[label]) < _EDGE:
+            at_edge = True
+            if trained or values[label] < 0.5:
+                where = "trained range" if trained else "range"
+                notes.append(
+                    (
+                        ExtrapolationWarning if trained else FitWarning,
+                        f"the best {label}, {values[label]:.4f}, is at the edge of the {where} "
+                        f"[{low:g}, {high:g}]: the true order may lie outside, and the standard "
+                        "errors do not hold",
+                    )
+                )
+    for kind, text in notes:
+        warnings.warn(text, kind, stacklevel=4)
+
+    nu = best.nu[0].squeeze(0) if bool((best.nu == best.nu[:1]).all()) else best.nu.squeeze(1)
+    return Fit(
+        float(best.alpha[0]),
+        float(best.s[0]),
+        errors.get("alpha", 0.0),
+        errors.get("s", 0.0),
+        float(known.correlations[0, 1]) if labels[:2] == list(ORDERS) else 0.0,
+        misfit,
+        at_edge,
+        values,
+        errors,
+        known.correlations,
+        mean if bool(nu.amax() == nu.amin()) else nu.cpu().numpy(),
+        best.u0.cpu().numpy(),
+        known.scatter * float(np.sqrt(np.mean(unit**2))),
+        None if seen.noise is None else known.scatter,
+        tuple(vague),
+        tuple(text for _, text in notes),
+    )

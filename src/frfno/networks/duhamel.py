@@ -81,11 +81,21 @@ class Duhamel(nn.Module):
         z: Float[Tensor, "*modes batch 1"],
     ) -> Float[Tensor, "batch output *interior"]:
         """`clock` is t^α."""
+        code = pad(self.encoder(4 * conditions - 3), (0, 1), value=1.0)
+        return self.blocks(fields, code.expand(fields.shape[0], -1), grid, clock, z)
+
+    def blocks(
+        self,
+        fields: Float[Tensor, "batch channel *interior"],
+        code: Float[Tensor, "batch code"],
+        grid: Grid,
+        clock: Float[Tensor, "batch"],
+        z: Float[Tensor, "*modes batch 1"],
+    ) -> Float[Tensor, "batch output *interior"]:
         batch, _, *nodes = fields.shape
         depth, width, sources = self.absorb.shape
         frozen = (0, 0, 0, self.coefficients + 1)  # zero rows: log ν and the 1 never change
 
-        code = pad(self.encoder(4 * conditions - 3), (0, 1), value=1.0).expand(batch, -1)
         bias, gain, rates = (code @ self.heads.mT).to(z.dtype).split(self.sizes, -1)
         expand = torch.cat([self.expand[:, None].expand(-1, batch, -1, -1), bias[..., None]], -1)
         contract = self.contract[:, None] * (1 + gain[..., None])
@@ -124,13 +134,14 @@ class Duhamel(nn.Module):
         self, h: Points, gate: Weights, value: Weights, update: Weights, emit: Weights
     ) -> tuple[Points, Points]:
         """The same with no gradient, a few samples at a time so that they stay in the cache."""
-        emitted = h.new_empty(len(h), emit.shape[1], h.shape[2])
-        for span in tiles(len(h), 2 * gate.shape[1] * h.shape[2], h):
-            part = h[span]
-            gated = torch.bmm(value[span], part).mul_(self.gate(torch.bmm(gate[span], part)))
-            emitted[span].copy_(torch.bmm(emit[span], gated))
-            part.baddbmm_(update[span], gated)
-        return h, emitted
+        spans = tiles(len(h), 2 * gate.shape[1] * h.shape[2], h)
+        if len(spans) > 1:
+            given = h, gate, value, update, emit
+            return h, torch.cat(
+                [self._pointwise_in_place(*(t[s] for t in given))[1] for s in spans]
+            )
+        gated = torch.bmm(value, h).mul_(self.gate(torch.bmm(gate, h)))
+        return h.baddbmm_(update, gated), torch.bmm(emit, gated)
 
     def _denominator(
         self, grid: Grid, clock: Float[Tensor, "batch"], z: Float[Tensor, "*modes batch source"]

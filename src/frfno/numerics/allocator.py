@@ -1,8 +1,30 @@
-"""Tuning the C allocator, for processes that we own."""
+"""Memory: how much there is, and tuning the C allocator for processes that we own."""
 
 import ctypes
+import math
+import os
 import sys
 from contextlib import suppress
+from pathlib import Path
+
+
+def available_memory() -> float:
+    """The bytes that this machine has, or its container."""
+    found = math.inf
+    with suppress(AttributeError, ValueError, OSError):
+        found = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        found = min(found, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return found
+
+
+def require_memory(key: str, value: object, needed: float, room: float | None = None) -> None:
+    """Refuse a setting that needs more bytes than there are."""
+    if needed > (room := room or available_memory()):
+        raise ValueError(
+            f"{key}={value} would need about {needed / 1e9:,.0f} GB of memory, and there are "
+            f"{room / 1e9:,.0f} GB: lower it"
+        )
 
 
 def keep_freed_memory() -> None:

@@ -28,7 +28,7 @@ class Grid:
         accurate: The symbol is exact and advection is fifth order. Otherwise they are the
             paper's: the finite-difference symbol between walls, and first-order upwinding.
         kinds: The walls of each axis, by their names in `axes.WALLS`; `kind` for all by default.
-        fused: Advection runs as compiled loops, which take CPU tensors and give no gradients.
+        fused: Advection runs as compiled loops, on a CPU, with first derivatives only.
     """
 
     shape: tuple[int, ...]

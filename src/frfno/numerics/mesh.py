@@ -9,7 +9,7 @@ sum of exponentials. Interval j ends at node j, and its increment is in row j of
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,16 +34,33 @@ FIELDS: list[Any] = [
     ("begin", "i8", ROWS),  # the node at which its segment starts
     ("singular", "f8", len(_SINGULAR_POINTS)),  # the rule for ∫₀¹ x^(-α) g(x) dx / Γ(1-α)
 ]
-Mesh = Any  # a record with those fields
+Mesh = Any  # a record with those fields, or a `Whole`
+
+
+class Whole(NamedTuple):
+    """A mesh of any length, of which nothing is folded."""
+
+    alpha: float
+    power: float
+    degree: int
+    first: int
+    sigma: np.ndarray
+    origin: np.ndarray
+    begin: np.ndarray
+    singular: np.ndarray
 
 
 def begin(meshes: np.ndarray, alpha: np.ndarray, power: np.ndarray, degree: np.ndarray) -> None:
     """Make empty meshes of zeroed records."""
     meshes["alpha"], meshes["power"], meshes["degree"], meshes["first"] = alpha, power, degree, 1
+    meshes["singular"] = singular_rule(alpha)
+
+
+def singular_rule(alpha: np.ndarray) -> np.ndarray:
     moments = np.ones((len(alpha), len(_SINGULAR_POINTS)))
     moments[:, 1:] = (1 - alpha[:, None]) / (np.arange(2, moments.shape[1] + 1) - alpha[:, None])
     scale = np.array([math.gamma(2 - order) for order in alpha.tolist()])
-    meshes["singular"] = moments @ _FROM_MOMENTS.T / scale[:, None]
+    return moments @ _FROM_MOMENTS.T / scale[:, None]
 
 
 @compiled
@@ -131,6 +148,41 @@ def _integrate(
 
 
 @compiled
+def _derivative(mesh: Mesh, n: int, moments: np.ndarray, memory: np.ndarray) -> None:
+    """Put the weights of D^α u at node n into the zeroed `memory`."""
+    if mesh.alpha < 1:
+        for j in range(mesh.first, n):
+            _integrate(mesh, n, j, -1.0, moments, memory)
+        scale = 1 / math.gamma(1 - mesh.alpha)
+        for j in range(n + 1):
+            memory[j] *= scale
+
+    now = mesh.sigma[n]
+    width = now - _node(mesh, n - 1, n)
+    for k in range(len(moments)):
+        moments[k] = 0.0
+    for q in range(len(_SINGULAR_POINTS)):
+        x = _SINGULAR_POINTS[q]
+        pace = mesh.power * now**mesh.power * width / now  # age / x, in the limit x → 0
+        if x > 0:
+            pace = _age(mesh, n, n, x * width) / x
+        term = mesh.singular[q] * pace**-mesh.alpha
+        for k in range(1, len(moments)):
+            moments[k] -= k * term
+            term *= x
+    low, high = _stencil(mesh, n, n)
+    _spread(mesh, n, low, high, moments, memory)
+
+
+@compiled
+def all_weights(mesh: Mesh, out: np.ndarray) -> None:
+    """D^α u at every node of a whole mesh."""
+    moments = np.empty(HIGHEST_DEGREE + 1)
+    for n in range(1, len(out)):
+        _derivative(mesh, n, moments, out[n])
+
+
+@compiled
 def step_weights(meshes: np.ndarray, weights: np.ndarray, leading: np.ndarray) -> None:
     """The step being tried, as  D^α u = leading·(u - guess) + Σ weights[1]·increments.
 
@@ -142,28 +194,7 @@ def step_weights(meshes: np.ndarray, weights: np.ndarray, leading: np.ndarray) -
         n = mesh.count + 1
         for j in range(ROWS):
             guess[j] = memory[j] = 0.0
-        if mesh.alpha < 1:
-            for j in range(mesh.first, n):
-                _integrate(mesh, n, j, -1.0, moments, memory)
-            scale = 1 / math.gamma(1 - mesh.alpha)
-            for j in range(n + 1):
-                memory[j] *= scale
-
-        now = mesh.sigma[n]
-        width = now - _node(mesh, n - 1, n)
-        for k in range(len(moments)):
-            moments[k] = 0.0
-        for q in range(len(_SINGULAR_POINTS)):
-            x = _SINGULAR_POINTS[q]
-            pace = mesh.power * now**mesh.power * width / now  # age / x, in the limit x → 0
-            if x > 0:
-                pace = _age(mesh, n, n, x * width) / x
-            term = mesh.singular[q] * pace**-mesh.alpha
-            for k in range(1, len(moments)):
-                moments[k] -= k * term
-                term *= x
-        low, high = _stencil(mesh, n, n)
-        _spread(mesh, n, low, high, moments, memory)
+        _derivative(mesh, n, moments, memory)
 
         for k in range(len(moments)):
             moments[k] = -1.0 if k else 0.0
@@ -174,16 +205,21 @@ def step_weights(meshes: np.ndarray, weights: np.ndarray, leading: np.ndarray) -
 
 
 @compiled
-def output_weights(meshes: np.ndarray, b: int, sigmas: np.ndarray, out: np.ndarray) -> None:
-    """u at each σ of the last accepted interval, as the last u + Σ out·increments."""
-    mesh, moments = meshes[b], np.empty(HIGHEST_DEGREE + 1)
-    n = mesh.count
+def value_weights(mesh: Mesh, n: int, sigma: float, out: np.ndarray) -> None:
+    """u at a σ of interval n, as u at its end + Σ out·increments."""
+    moments = np.empty(HIGHEST_DEGREE + 1)
     low, high = _stencil(mesh, n, n)
+    x = (mesh.sigma[n] - sigma) / (mesh.sigma[n] - _node(mesh, n - 1, n))
+    for k in range(len(moments)):
+        moments[k] = x ** float(k) if k else 0.0
+    _spread(mesh, n, low, high, moments, out)
+
+
+@compiled
+def output_weights(meshes: np.ndarray, b: int, sigmas: np.ndarray, out: np.ndarray) -> None:
+    """`value_weights` for each σ of the last accepted interval."""
     for i in range(len(sigmas)):
-        x = (mesh.sigma[n] - sigmas[i]) / (mesh.sigma[n] - _node(mesh, n - 1, n))
-        for k in range(len(moments)):
-            moments[k] = x ** float(k) if k else 0.0
-        _spread(mesh, n, low, high, moments, out[i])
+        value_weights(meshes[b], meshes[b].count, sigmas[i], out[i])
 
 
 @compiled

@@ -23,7 +23,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
         backend.fp32_precision = "ieee"
     try:
         # An exported graph would keep a region for autocast, which cannot be saved.
-        needed = torch.is_autocast_enabled(device.type) or not torch.compiler.is_compiling()
+        needed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
+            device.type
+        )
         with torch.autocast(device.type, enabled=False) if needed else nullcontext():
             yield
     finally:

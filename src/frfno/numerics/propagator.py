@@ -33,7 +33,12 @@ def propagator(
     evaluated for each mode rather than read from the table: slower, and exact to rounding.
     """
     clock = (time**alpha)[:, None]
-    rate = grid.symbol_power(s) * coefficient
+    logarithm, moving, index = _distinct(grid, s.dtype, s.device)
+    rate = torch.exp(logarithm * s[:, None]) * moving * coefficient
+
+    def by_mode(values: Tensor) -> Tensor:
+        return values.index_select(0, index).unflatten(0, spectrum.shape[: grid.ndim])
+
     if _is_diagonal(diffusion) and _is_diagonal(coupling):
         if diffusion is not None:
             rate = rate * _diagonal(diffusion, rate.dtype, rate.device)
@@ -43,7 +48,8 @@ def propagator(
             m is not None and min(m[i][i] for i in range(len(m))) < 0 for m in (diffusion, coupling)
         ):
             require_dissipative(rate)
-        return spectrum * mittag_leffler(alpha, clock * (rate + 0j if direct else rate), steps).real
+        multiplier = mittag_leffler(alpha, clock * (rate + 0j if direct else rate), steps)
+        return spectrum * by_mode(multiplier.real)
 
     if diffusion is None and coupling is not None and coefficient.shape[1] == 1:
         # L = rate·I + coupling has the eigenvectors of the coupling in every mode.
@@ -54,10 +60,26 @@ def propagator(
     else:
         values, vectors, inverse = _eigen(linear_operator(rate.double(), diffusion, coupling))
         require_dissipative(values)
+        vectors, inverse = by_mode(vectors), by_mode(inverse)
     multiplier = mittag_leffler(alpha.double(), clock * (values + 0j if direct else values), steps)
-    multiplier = multiplier if inverse.is_complex() else multiplier.real
+    multiplier = by_mode(multiplier if inverse.is_complex() else multiplier.real)
     rotated = (inverse * spectrum[..., None, :]).sum(-1) * multiplier
     return (vectors * rotated[..., None, :]).sum(-1).real.to(spectrum.dtype)
+
+
+@constant
+def _distinct(
+    grid: Grid, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The logarithms and signs of the distinct eigenvalues of -Δ, and which each mode has.
+
+    On a square they are under a third as many as the modes.
+    """
+    values, index = grid.symbol(torch.zeros((), dtype=torch.float64)).flatten().sort()
+    new = torch.nn.functional.pad(values.diff() > 1e-14 * values[1:], (1, 0), value=True)
+    distinct, index = values[new, None, None], (new.cumsum(0) - 1)[index.argsort()]
+    logarithm = distinct.log().nan_to_num(neginf=0)
+    return logarithm.to(device, dtype), distinct.sign().to(device, dtype), index.to(device)
 
 
 def linear_operator(

@@ -72,7 +72,7 @@ class Spectra:
 
     def transform(self, u: Interior, *along: int) -> Spectrum:
         """The modes of u, differentiated once along each of the given axes."""
-        if self._small:
+        if self._small and not u.requires_grad:
             return self._products(0, u.numpy(), along).permute(2, 3, 0, 1)
         for axis in reversed(range(self.grid.ndim)):
             u = transforms.last_to_first(self._operators[axis][0][axis in along], u)
@@ -80,7 +80,7 @@ class Spectra:
 
     def inverse(self, modes: Spectrum, *along: int) -> Interior:
         """The field, differentiated likewise."""
-        if self._small:
+        if self._small and not modes.requires_grad:
             return self._products(
                 1, np.ascontiguousarray(modes.numpy().transpose(2, 3, 0, 1)), along
             )

@@ -4,7 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+)
 
 from frfno.equations.spelling import nearest
 
@@ -24,7 +32,7 @@ def _number(test: Callable[[float], bool], wording: str) -> PlainValidator:
 
 def _ascending(ends: list[float]) -> list[float]:
     if len(ends) != 2 or ends[0] > ends[1]:
-        raise ValueError("give [low, high] within (0, 1]")
+        raise ValueError("give [low, high]")
     return ends
 
 
@@ -35,7 +43,12 @@ Positive = Annotated[Any, _number(lambda v: v > 0, "above 0")]
 NotNegative = Annotated[Any, _number(lambda v: v >= 0, "from 0 up")]
 Share = Annotated[Any, _number(lambda v: 0 <= v < 1, "in [0, 1)")]
 _Order = Annotated[Any, _number(lambda v: 0 < v <= 1, "in (0, 1]")]
-Orders = Annotated[list[_Order], AfterValidator(_ascending)]
+Orders = Annotated[
+    list[_Order],
+    BeforeValidator(lambda v: [v, v] if isinstance(v, int | float) else v),
+    AfterValidator(_ascending),
+]
+Span = Annotated[list[Positive], AfterValidator(_ascending)]
 Rows = Annotated[
     list[Annotated[list[Count], Field(min_length=2, max_length=2)]], Field(min_length=1)
 ]

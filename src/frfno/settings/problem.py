@@ -2,10 +2,21 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from frfno import equations
-from frfno.settings.base import Count, Nodes, NotNegative, Orders, Rows, Section, Share, Whole
+from frfno.settings.base import (
+    Count,
+    Nodes,
+    NotNegative,
+    Orders,
+    Positive,
+    Rows,
+    Section,
+    Share,
+    Span,
+    Whole,
+)
 from frfno.solver.requests import MAX_STEPS, TOL
 
 
@@ -25,6 +36,45 @@ class EquationSettings(Named):
         return equations.equation(self.name, **self.parameters)
 
 
+FamilyName = Literal["published", "wide"]
+
+
+class WideSettings(Section):
+    alpha: Orders = Field(default=[0.5, 1.0])
+    """The wide family's range of α."""
+    s: Orders = Field(default=[0.35, 1.0])
+    """Its range of s."""
+    z: Span = Field(default=[0.05, 10.0])
+    """Its range of the diffusion number z."""
+    c: Span = Field(default=[0.03, 1.5])
+    """Its range of the nonlinear term's group over 1 + z."""
+    growth: Span = Field(default=[0.03, 1.5])
+    """Its range of the group of a linear term, such as t^α ρ."""
+    peak: Span | None = None
+    """Its range of the largest value of u₀, in place of `c`."""
+    positive: bool = False
+    """Keep its u₀ at or above zero."""
+    published: Share = 0.25
+    """The share of the training and validation sets that is drawn from the published family."""
+
+
+class KeySettings(Section):
+    u0: str | list[str] = "u0"
+    """The file's name for the input, or a list of its components. Without it, u's first time."""
+    u: str | list[str] = "u"
+    """Likewise for the result, or for trajectories."""
+    nu: str = "nu"
+    """The name of ν."""
+    alpha: str = "alpha"
+    """The name of α."""
+    s: str = "s"
+    """The name of s."""
+    extra: Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] = (
+        Field(default=[])
+    )
+    """Further input fields, which become channels."""
+
+
 class DataSettings(Section):
     initial: dict[str, Any] | None
     """The random field for u₀: its `kind` and parameters."""
@@ -35,7 +85,7 @@ class DataSettings(Section):
     per_grid_scaling: bool
     """With paper labels, normalise on each grid instead, as published for Burgers."""
     alpha: Orders
-    """The trained range of α, as `[low,high]`."""
+    """The trained range of α, as `[low,high]`; one number serves a file that holds none."""
     s: Orders
     """The trained range of s."""
     order_grid: Count
@@ -60,10 +110,26 @@ class DataSettings(Section):
     """Another range of α for the test set."""
     test_s: Orders | None
     """Another range of s for the test set."""
-    file: str | None
-    """Your own pairs, in place of solved labels."""
+    file: str | list[str] | None
+    """Your own data, in place of solved labels: a file, a list of them, or a pattern."""
+    test_file: str | list[str] | None = None
+    """The test set of that data, on any grid."""
+    keys: KeySettings = Field(default_factory=KeySettings)
+    axes: str | list[str] | None = None
+    """What each axis of the result is, as in `batch,x,y,t`."""
+    time: Positive | None = None
+    """Of trajectories, take pairs at this time, or at this step if the file has no times."""
+    nu: Positive | None = None
+    """ν for all samples, if the file holds none."""
+    resample: bool | None = None
+    """Interpolate data that is not on our nodes; `false` takes it for being on them."""
     holdout: Share
     """The share of those pairs that is held out, half for validation and half for the test."""
+    family: FamilyName = "published"
+    """`published` for the fields above, or `wide` for many kinds and scales."""
+    test_family: FamilyName | None = None
+    """Another family for the test set."""
+    wide: WideSettings = Field(default_factory=WideSettings)
 
 
 class LabelSettings(Section):

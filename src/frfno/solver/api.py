@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +12,9 @@ from frfno import equations
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem, require
 from frfno.equations.problem import Problem
+from frfno.labelled.data_arrays import unlabelled
+from frfno.labelled.records import record
+from frfno.numerics.allocator import require_memory
 from frfno.numerics.propagator import linear_operator, require_dissipative
 from frfno.solver import requests, uniform
 from frfno.solver.forcing import Forcing
@@ -34,10 +39,13 @@ def solve(
     full_output: bool = False,
     scheme: str = "accurate",
     steps: int | None = None,
+    resample: bool | None = None,
 ) -> Array:
     """Solve D_t^α u = -ν (-Δ)^s u - J u + N(u) + f up to the equation's horizon.
 
-    The result has the dtype and device of `u0`, and is not differentiable.
+    The result has the dtype and device of `u0`, and is differentiable in `u0`, `nu`, `alpha`, `s`,
+    the forcing, and those parameters of the equation that are given as tensors. An
+    `xarray.DataArray` is placed by its coordinates, and comes back as one.
 
     Args:
         u0: The initial field, ([batch,] [component,] x, y[, z]), with its zero walls if any.
@@ -53,6 +61,7 @@ def solve(
         full_output: Return a `SolveInfo` as well.
         scheme: "accurate", or "paper" for the published first-order scheme on uniform steps.
         steps: Take exactly this many uniform steps instead of meeting `tol`.
+        resample: Interpolate `DataArray`s that are not on our nodes; False takes them as they are.
 
     Returns:
         u(T) in the form of `u0`. With `snapshots`, time is an added first axis.
@@ -66,7 +75,13 @@ def solve(
     method = scheme_named(scheme)
     require_count("steps", steps)
     require_count("max_steps", max_steps, 4)
-    problem, restore = make_problem(equations.equation(equation), u0, nu, alpha, s)
+    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing}
+    plain = unlabelled(equations.equation(equation), given, resample)
+    plain.equation.require_known("solve")
+    forcing = plain.arguments.pop("forcing")
+    problem, restore = make_problem(plain.equation, **plain.arguments)
+    if isinstance(snapshots, Integral):
+        require_memory("snapshots", snapshots, 3.0 * int(snapshots) * problem.u0.nbytes)
     horizon = problem.equation.horizon
     times = requests.snapshot_times(snapshots, horizon)
     _require_dissipative(problem)
@@ -79,8 +94,19 @@ def solve(
 
         tol = requests.checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
         max_steps = int(max_steps or MAX_STEPS)
-        found = integrate(problem, times, tol, max_steps, source, jumps)
-        u, error, taken = problem.grid.embed(found.u), found.error, found.steps
+        tapes: dict[int, Any] | None = {} if _wants_gradient(problem, source, max(times)) else None
+        found = integrate(problem, times, tol, max_steps, source, jumps, tapes)
+        if (
+            tapes is None and source is not None and source.tracked
+        ):  # at other times than the probe's
+            found = integrate(problem, times, tol, max_steps, source, jumps, tapes := {})
+        u, error, taken = found.u, found.error, found.steps
+        if tapes is not None:
+            from frfno.solver.gradients import Solved, attached
+
+            stretching = snapshots is None or isinstance(snapshots, Integral)
+            u = attached(u, Solved(problem, times, tol, max_steps, source, tapes, stretching))
+        u = problem.grid.embed(u)
         complaint = missed(error, taken, tol, max_steps)
     else:
         given = {"tol": None if tol is TOL else tol, "max_steps": max_steps, "breakpoints": jumps}
@@ -88,6 +114,11 @@ def solve(
             fixed = f"steps={steps}" if method.accurate else f"scheme={scheme!r}"
             raise ValueError(
                 f"{unused[0]} has no effect with {fixed}, which takes uniform steps: leave one out"
+            )
+        if _wants_gradient(problem, None, 0) or (source is not None and source.tracked):
+            warnings.warn(
+                "uniform steps give no gradient: leave out steps and scheme, or detach the inputs",
+                stacklevel=2,
             )
         at = requests.on_steps(times, horizon, steps)
         made = uniform.integrate(
@@ -99,7 +130,11 @@ def solve(
         )
     if complaint:
         warnings.warn(complaint, AccuracyWarning, stacklevel=2)
+    how = {"tol": tol} if method.accurate and steps is None else {"scheme": scheme, "steps": taken}
     result = restore(u[0] if snapshots is None else u)
+    result = plain.restore(
+        result, None if snapshots is None else times, lambda: record(problem, **how)
+    )
     if not full_output:
         return result
     shares = unresolved(problem.grid, problem.grid.interior(u.detach())).double().cpu().numpy()
@@ -125,10 +160,22 @@ def propagate(
         time: A time in (0, horizon], or one per sample; the horizon by default.
     """
     require_count("steps", steps)
-    problem, restore = make_problem(equations.equation(equation), u0, nu, alpha, s, time)
+    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "time": time}
+    plain = unlabelled(equations.equation(equation), given, None)
+    plain.equation.require_known("propagate")
+    problem, restore = make_problem(plain.equation, **plain.arguments)
     response = base_field(problem.discretised(accurate=steps is None), steps=steps)
     require("the response", response, response.isfinite(), "finite; scale u0 or nu down")
-    return restore(problem.grid.embed(response))
+    return plain.restore(restore(problem.grid.embed(response)), None, lambda: record(problem))
+
+
+def _wants_gradient(problem: Problem, forcing: Forcing | None, end: float) -> bool:
+    if not torch.is_grad_enabled():
+        return False
+    if forcing is not None and end > 0:
+        forcing(end / 2)
+    tensors = any(tensor.requires_grad for tensor in problem.tensors().values())
+    return tensors or bool(problem.equation.tracked) or (forcing is not None and forcing.tracked)
 
 
 def _require_dissipative(problem: Problem) -> None:

@@ -15,21 +15,29 @@ ROUNDING = 1e-12
 
 
 class Forcing:
-    """A field, or a function of time that returns one, as values for each sample of a problem."""
+    """A field, or a function of time that returns one, as values for each sample of a problem.
+
+    Attributes:
+        tracked: Whether some value so far has asked for a gradient.
+    """
 
     def __init__(self, problem: Problem, given: Array | Callable[[float], Array]) -> None:
         self.problem, self.function = problem, given if callable(given) else None
+        self.given, self.tracked = given, False
         if self.function is None:
-            self.value = self._checked("forcing", given)
+            self.value = self.attached(None).detach()
 
     def __call__(self, t: float) -> Fields:
         """The field at a time, on the problem's device but in the precision that it came in."""
         if self.function is None:
             return self.value
-        return self._checked(f"forcing({t:.6g})", self.function(t))
+        return self.attached(t).detach()
 
-    def _checked(self, name: str, given: Array) -> Fields:
+    def attached(self, t: float | None) -> Fields:
+        """The same with its gradient; at no time for a field."""
+        name, given = ("forcing", self.given) if t is None else (f"forcing({t:.6g})", self.given(t))
         value = as_tensor(name, given).to(self.problem.u0.device)
+        self.tracked |= value.requires_grad and torch.is_grad_enabled()
         if not bool(value.sum().isfinite()):
             require(name, value, value.isfinite(), "finite")
         return as_coefficient(self.problem.equation, name, value, self.problem.u0)

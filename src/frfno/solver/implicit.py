@@ -7,7 +7,7 @@ from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics.spectra import spectra
 from frfno.solver import anderson, fused, sweeps
-from frfno.solver.linearisation import Linearisation
+from frfno.solver.linearisation import Jacobian, Linearisation
 from frfno.solver.slope import source
 from frfno.solver.splitting import Diffusion, FusedLocal, Local
 from frfno.solver.sweeps import spread
@@ -44,10 +44,12 @@ class ImplicitStep:
 
     def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
-        reaction, velocities = (
-            self.linearisation.reaction(u, size),
-            self.linearisation.velocities(u),
-        )
+        found = self.linearisation
+        return self.precondition(weight, found.reaction(u, size), found.velocities(u))
+
+    def precondition(
+        self, weight: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+    ) -> np.ndarray:
         scalar = self.problem.grid.fused and (reaction is None or reaction.shape[1] == 1)
         self.local = (FusedLocal if scalar else Local)(
             self.diffusion, self.sweeps.nu, weight, reaction, velocities

@@ -57,7 +57,8 @@ def base_fields(
                 direct=direct,
             )
             fields.append(grid.inverse(response if rest is None else response + rest))
-        return torch.stack(fields) + lift if grid.holds else torch.stack(fields)
+        stacked = torch.stack(fields) if len(fields) > 1 else fields[0][None]
+        return stacked + lift if grid.holds else stacked
 
 
 def base_field(problem: Problem, *, steps: int | None = None) -> State:

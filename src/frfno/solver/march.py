@@ -15,6 +15,7 @@ from frfno.solver.clock import Schedule
 from frfno.solver.forcing import ROUNDING, Forcing
 from frfno.solver.history import History
 from frfno.solver.implicit import ImplicitStep
+from frfno.solver.tape import Tape
 
 # At a snapshot, u is measured against no less than this share of the way that it would go, at its
 # pace, in the time so far.
@@ -28,6 +29,7 @@ class Task:
     Args:
         end: The time that the schedule counts as 1.
         driven: For each sample and component, the largest norm of the forcing.
+        tapes: If given, it is filled with the last pass of each sample, for gradients.
     """
 
     problem: Problem
@@ -37,6 +39,7 @@ class Task:
     max_steps: int
     forcing: Forcing | None = None
     driven: np.ndarray | None = None
+    tapes: dict[int, Tape] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Pass:
     size: np.ndarray
     peak: np.ndarray
     clocks: np.ndarray
+    tapes: list[Tape]
 
 
 class March:
@@ -100,6 +104,11 @@ class March:
             np.zeros((times, *gauges.shape)),
             np.zeros(gauges.shape),
             self.clocks.copy(),
+            [
+                Tape(float(c["alpha"]), float(c["power"]), int(c["degree"]), spectral)
+                for c in self.clocks
+                if task.tapes is not None
+            ],
         )
 
     def run(self) -> Pass:
@@ -163,7 +172,18 @@ class March:
             clocks["status"][accepted & (self.step.unresolved(u) >= RESOLVED)] = clock.COLLAPSED
         for b in clocks["passed"].nonzero()[0].tolist() if passed else ():
             self._record(b, increment)
+        for b in accepted.nonzero()[0].tolist() if self.result.tapes else ():
+            self._tape(b)
         self.history.make_room(clocks)
+
+    def _tape(self, b: int) -> None:
+        tape, c = self.result.tapes[self.slots[b]], self.clocks[b]
+        n = c["count"]
+        tape.states.append(self.u[b])
+        tape.nodes.append((c["sigma"][n], c["origin"][n], c["begin"][n] + c["steps"] - n))
+        tape.snapshots += [len(tape)] * c["passed"]
+        if self.task.forcing is not None:
+            tape.forced_at.append(float(self.forced_at[b]))
 
     def _forcing(self) -> State:
         """At a jump, a step that ends there sees the value before it, and the next that after."""
@@ -171,7 +191,8 @@ class March:
         edges = self.task.schedule.edges
         segment = np.minimum(self.clocks["segment"], len(edges) - 2)
         after, before = edges[segment] * (1 + ROUNDING), edges[segment + 1] * (1 - ROUNDING)
-        times = np.clip(self.clocks["time"], after, before) * self.task.end
+        self.forced_at = np.clip(self.clocks["time"], after, before)
+        times = self.forced_at * self.task.end
         return self.problem.grid.interior(self.task.forcing.at(times, self.samples)).to(
             self.u.dtype
         )

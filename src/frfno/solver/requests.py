@@ -1,12 +1,14 @@
 """Checking what a solve is asked for: its times, its tolerance and its counts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from numbers import Integral, Real
 
 import torch
 
-from frfno.equations.arguments import as_tensor
+from frfno.equations.arguments import Array, as_tensor, per_sample
+from frfno.equations.problem import Problem
 
 TOL, MAX_STEPS = 1e-3, 10_000
 _TIGHTEST = {torch.float32: 2e-7, torch.float64: 1e-10}
@@ -51,6 +53,27 @@ def snapshot_times(snapshots: Snapshots, horizon: float) -> list[float]:
     if not (times := checked_times("snapshots", snapshots, horizon)):
         raise ValueError(f"snapshots={snapshots!r} is not allowed: give times in [0, {horizon}]")
     return times
+
+
+def at_times(
+    problem: Problem, time: Array | None, snapshots: Snapshots, latest: float
+) -> tuple[list[Problem], bool]:
+    """The problem at each time that a model is asked for, and whether they form an axis."""
+    if time is not None and snapshots is not None:
+        raise ValueError("time and snapshots were both given: leave one out")
+    if time is not None:
+        values = as_tensor("time", time, problem.u0)
+        if values.ndim != 1 or len(values) in (1, len(problem)):
+            return [replace(problem, time=per_sample("time", time, problem.u0, latest))], False
+        checked_times("time", values, latest)
+    elif snapshots is None:
+        return [problem], False
+    else:
+        end = problem.equation.horizon if isinstance(snapshots, Integral) else latest
+        values = as_tensor("snapshots", snapshot_times(snapshots, end), problem.u0)
+    if not (len(values) and bool(values.isfinite().all())):
+        raise ValueError(f"the times {values.tolist()} are not allowed: give finite ones")
+    return [replace(problem, time=t.expand(len(problem))) for t in values], True
 
 
 def on_steps(times: Sequence[float], horizon: float, steps: int | None) -> list[Fraction]:

@@ -105,6 +105,8 @@ def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
         for j, search in enumerate(group):
             if finished[j]:
                 solution.u[:, search.sample] = u[:, j]
+                if task.tapes is not None:
+                    task.tapes[search.sample] = result.tapes[j]
                 again = _weigh(task, search, result, j, apart[:, j], solution)
             else:
                 again = _recover(task, search, result, j)

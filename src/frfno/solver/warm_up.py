@@ -1,6 +1,7 @@
 """Compile the solver's loops now, not in a first solve: python -m frfno.solver.warm_up"""
 
 import numpy as np
+import torch
 
 from frfno.solver.api import solve
 
@@ -14,6 +15,8 @@ def warm_up() -> None:
         solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, forcing=lambda t: u0 * np.sin(3e3 * t))
         solve("allen_cahn", np.pad(np.ones((67, 67), dtype), 1), 1.0, 0.9, 1.0)
         solve("burgers", u0.astype(dtype), 1.0, 0.9, 1.0, scheme="paper", steps=40)
+        tracked = torch.from_numpy(u0.astype(dtype)).requires_grad_()
+        solve("burgers", tracked, 1.0, 0.9, 1.0).sum().backward()
 
 
 if __name__ == "__main__":

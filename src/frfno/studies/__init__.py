@@ -1,4 +1,4 @@
-"""One file per study: the paper's, and `tolerance`, `baselines`, `accuracy` and `shipped`."""
+"""One file per study: those of the paper, and ours."""
 
 from frfno.studies import (
     ablation,
@@ -10,6 +10,7 @@ from frfno.studies import (
     cost,
     error_floor,
     integer_order,
+    inverse,
     long_horizon,
     main,
     order_scan,
@@ -20,6 +21,7 @@ from frfno.studies import (
     space_time,
     spectral_tail,
     tolerance,
+    weights,
 )
 
 # Each module has a docstring, a rough COST, and `run(bench) -> Outcome`.
@@ -44,6 +46,8 @@ STUDIES = {
         cost,
         baselines,
         accuracy,
+        weights,
         shipped,
+        inverse,
     )
 }

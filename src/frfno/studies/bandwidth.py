@@ -4,7 +4,9 @@ from frfno.evaluation import figures
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.error_floor import floor_errors, shared_truth
 from frfno.studies.harness.bench import Bench, Outcome
+from frfno.studies.harness.comparison import steps
 
+_MODELS = "frfno", "fno"
 COST = "days, or 2 hours for two values of each"
 # (training nodes, K): the paper's floors for FrFNO and FNO.
 PUBLISHED = {
@@ -23,16 +25,20 @@ PUBLISHED = {
 
 
 def run(bench: Bench) -> Outcome:
-    models, truth = bench.chosen(["frfno", "fno"]), shared_truth(bench)
-    target = min(257, truth.problem.grid.shape[0])
-    floors: dict[str, dict[tuple[int, int], float]] = {model: {} for model in models}
+    models, target = bench.chosen(_MODELS), bench.pick(257, 257, 65)
+    earlier = bench.earlier.get("floors", {})
+    floors = {model: {(n, k): error for n, k, error in rows} for model, rows in earlier.items()}
     cases = bench.pick(list(PUBLISHED), list(PUBLISHED)[:4], list(PUBLISHED)[:2])
-    for nodes, modes in cases:
-        grids = f"resolution.train={nodes}", f"resolution.evaluate=[{nodes}]"
-        for model in models:
+    for model in models:
+        truth, floors[model] = shared_truth(bench), {}
+        for nodes, modes in cases:
+            grids = f"resolution.train={nodes}", f"resolution.evaluate=[{nodes}]"
             settings = f"model={model}", f"model.modes={modes}", *grids, *bench.steps(1000)
             done = bench.train(f"{model}_{nodes}_{modes}", *settings, experiment="bandwidth")
             floors[model][nodes, modes] = float(floor_errors(done, truth, target).mean())
+    bench.require(floors)
+    models = [model for model in _MODELS if model in floors]
+    runs = {m: bench.stored(f"{m}_{cases[0][0]}_{cases[0][1]}") or {} for m in models}
     with figures.canvas(bench.out / "floors.png") as ((axes,),):
         for model, values in floors.items():
             for nodes in dict.fromkeys(nodes for nodes, _ in cases):
@@ -42,6 +48,7 @@ def run(bench: Bench) -> Outcome:
         axes.legend(fontsize=8)
     rows = [[*map(str, c), *(figure(floors[m][c]) for m in models), PUBLISHED[c]] for c in cases]
     header = ["training nodes", "K", *(f"{m}, %" for m in models), "the paper's FrFNO, FNO"]
-    note = f"{done.record['budget']['steps']} steps, seed {done.record['seed']}; paper labels."
+    note = " ".join(f"{m}: {steps(run)}; seed {run['seed']}." for m, run in runs.items())
+    note = f"Paper labels. The steps of {note}"
     kept = {model: [[*case, error] for case, error in f.items()] for model, f in floors.items()}
     return Outcome([Table(f"The error floor at {target}²", header, rows, note)], {"floors": kept})

@@ -25,25 +25,41 @@ _MODELS = ("frfno", "fno")
 
 
 def run(bench: Bench) -> Outcome:
-    kept = bench.chosen([*PUBLISHED, *_MODELS])
-    names = [name for name in PUBLISHED if name in kept] or list(PUBLISHED)
-    models = [model for model in _MODELS if model in kept] or list(_MODELS)
+    kept = bench.chosen([*PUBLISHED, *_MODELS, "diagonal"])
+    names = [name for name in PUBLISHED if name in kept]
+    models = [model for model in _MODELS if model in kept]
+    for name, model in (
+        itertools.product(names or PUBLISHED, models or _MODELS) if names or models else ()
+    ):
+        _both_paddings(bench, f"{name}_{model}", (f"model={model}", f"equation={name}"))
+    if "diagonal" in kept:
+        knockout = "model=frfno", "equation=coupled", "ablation=diagonal_propagator"
+        _both_paddings(bench, "coupled_diagonal", knockout)
+
     rows, errors = [], {}
-    for name, model in itertools.product(names, models):
-        settings, column = (f"model={model}", f"equation={name}"), _MODELS.index(model)
-        record, fixed = _both_paddings(bench, f"{name}_{model}", settings)
-        errors[name, model] = finest(record)
-        rows.append(_row(name, record, "rel_l2_percent", fixed, PUBLISHED[name][column]))
+    for name, variant in itertools.product(PUBLISHED, (*_MODELS, "diagonal")):
+        if (trained := bench.stored(label := f"{name}_{variant}")) is None:
+            continue
+        record = bench.stored(f"{label}_proportional") or trained
+        fixed, fresh = (
+            figure(finest(trained)) * (record is not trained),
+            bench.stored(f"{label}_fresh"),
+        )
+        column = _MODELS.index(record["model"])
+        if variant == "diagonal":
+            rows.append(
+                _row(f"{name}, diagonal", record, fresh, "rel_l2_percent", fixed, _DIAGONAL)
+            )
+            continue
+        errors[name, variant] = finest(record)
+        rows.append(_row(name, record, fresh, "rel_l2_percent", fixed, PUBLISHED[name][column]))
         if "speed_rel_l2_percent" in record:
             paper = _SPEED_2D[column] if "2d" in name else None
-            rows.append(_row(f"{name}, speed", record, "speed_rel_l2_percent", "", paper))
-        if (name, model) == ("coupled", "frfno") and bench.budget != "cpu":
-            knockout = *settings, "ablation=diagonal_propagator"
-            record, fixed = _both_paddings(bench, "coupled_diagonal", knockout)
-            rows.append(_row("coupled, diagonal", record, "rel_l2_percent", fixed, _DIAGONAL))
+            rows.append(_row(f"{name}, speed", record, fresh, "speed_rel_l2_percent", "", paper))
+    bench.require(rows)
     with figures.canvas(bench.out / "errors.png", size=(7, 4)) as ((axes,),):
-        for model in models:
-            i = _MODELS.index(model)
+        for i, model in enumerate(_MODELS):
+            names = [name for name in PUBLISHED if (name, model) in errors]
             axes.plot([errors[name, model] for name in names], names, f"C{i}o", label=model)
             axes.plot(
                 [PUBLISHED[n][i] for n in names], names, f"C{i}x", label=f"the paper's {model}"
@@ -51,23 +67,27 @@ def run(bench: Bench) -> Outcome:
         axes.set(xscale="log", xlabel="relative L2 error at the finest grid (%)")
         axes.invert_yaxis()
         axes.legend(fontsize=8)
-    header = ["equation", "model", "nodes", "error, %", "finest, fixed padding"]
-    header += ["finest, the paper's", "steps"]
+    header = ["equation", "model", "nodes", "error, %", "finest, fresh draw"]
+    header += ["finest, fixed padding", "finest, the paper's", "steps"]
     return Outcome([Table("The further equations", header, rows, conditions(bench.records))])
 
 
-def _both_paddings(bench: Bench, label: str, settings: Sequence[str]) -> tuple[Record, str]:
-    """The record with the default padding, and the finest error with the paper's fixed one.
+def _both_paddings(bench: Bench, label: str, settings: Sequence[str]) -> None:
+    """Score with the paper's fixed padding and with the default one; and that on a fresh draw.
 
     Between walls the two are the same on the training grid, so one run serves both.
     """
-    if not bench.config(*settings).model.parameters["padding_fraction"]:
-        return bench.train(label, *settings, experiment="breadth").record, ""
-    done = bench.train(label, *settings, "model.padding=fixed", experiment="breadth")
-    record = bench.evaluate(f"{label}_proportional", done, "model.padding=proportional")
-    return record, figure(finest(done.record))
+    walled = bool(bench.config(*settings).model.parameters["padding_fraction"])
+    done = bench.train(label, *settings, *["model.padding=fixed"] * walled, experiment="breadth")
+    default = ["model.padding=proportional"] * walled
+    if walled:
+        bench.evaluate(f"{label}_proportional", done, *default)
+    bench.evaluate(f"{label}_fresh", done, *default, "evaluation.split=fresh")
 
 
-def _row(name: str, record: Record, key: str, fixed: str, paper: float | None) -> list[str]:
-    ours = [record["model"], " / ".join(record[key]), by_grid(record, key), fixed]
+def _row(
+    name: str, record: Record, fresh: Record | None, key: str, fixed: str, paper: float | None
+) -> list[str]:
+    ours = [record["model"], " / ".join(record[key]), by_grid(record, key)]
+    ours += [figure(finest(fresh, key)) if fresh else "", fixed]
     return [name, *ours, figure(paper) if paper else "", steps(record)]

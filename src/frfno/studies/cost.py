@@ -22,8 +22,20 @@ from frfno.surrogate.surrogate import Surrogate
 from frfno.training.devices import claim_device
 
 COST = "3 minutes on an idle machine; and the FrFNO run of main"
-ACCURATE_SETTINGS = (17, 4), (25, 8), (33, 8), (41, 12), (49, 12), (49, 16), (65, 16), (97, 32)
-DUHAMEL_GRIDS = 25, 33, 41, 49, 65, 129
+ACCURATE_SETTINGS = (
+    (17, 4),
+    (33, 8),
+    (49, 16),
+    (65, 16),
+    (65, 24),
+    (97, 24),
+    (97, 32),
+    (129, 32),
+    (129, 48),
+)
+TOLERANCE_SETTINGS = (65, 1e-2), (97, 1e-2), (129, 1e-2)
+DUHAMEL_GRIDS = 49, 129
+TWO_LEVEL_GRIDS = 65, 129
 # The paper's RTX 3090: the nonlinear solver and FrFNO for one query, and the break-even count.
 _PAPER = {17: "1.73 s, 13.4 ms, 164", 65: "6.98 s, 12.0 ms, 40", 129: "13.9 s, 13.9 ms, 20"}
 
@@ -33,14 +45,17 @@ def run(bench: Bench) -> Outcome:
     truth = bench.plan("labels=accurate", f"resolution.evaluate=[{nodes}]").evaluation("test")[0]
     models = {
         "FrFNO": load(main.train(bench, "frfno").folder, device),
-        "Duhamel": load("burgers", device),
+        "Duhamel": load("duhamel/burgers", device),
+        "two-level": load("burgers", device),
     }
     keep = bench.pick(None, None, 2)
     methods = {
         **work_precision.solvers("accurate", ACCURATE_SETTINGS[:keep]),
-        **work_precision.solvers("paper", [(17, 25), (33, 50), (65, 100), (129, 200)][:keep]),
-        **work_precision.surrogates("FrFNO", models["FrFNO"], [17, 33, 129][:keep]),
+        **work_precision.to_tolerance(TOLERANCE_SETTINGS[:keep]),
+        **work_precision.solvers("paper", [(17, 25), (33, 50), (65, 100)][:keep]),
+        **work_precision.surrogates("FrFNO", models["FrFNO"], [17, 129][:keep]),
         **work_precision.surrogates("Duhamel", models["Duhamel"], DUHAMEL_GRIDS[:keep]),
+        **work_precision.surrogates("two-level", models["two-level"], TWO_LEVEL_GRIDS[:keep]),
     }
     points = work_precision.measure(methods, truth.to(device), rounds=bench.pick(5, 3, 1))
     _diagram(bench, points, nodes)
@@ -75,7 +90,8 @@ def _diagram(bench: Bench, points: list[Point], nodes: int) -> None:
 
 
 def _break_even(model: Surrogate, ours: float, theirs: float) -> str:
-    offline = sum(model.provenance["timings"].values())
+    parts = [part for part in model.modules() if isinstance(part, Surrogate)]
+    offline = sum(sum(part.provenance["timings"].values()) for part in parts)
     return f"{float(f'{offline / (theirs - ours):.2g}'):,.0f}" if theirs > ours else "never"
 
 

@@ -5,7 +5,7 @@ from frfno.studies import main
 from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import MODELS, RERUN, by_grid, error_curves, versus
 
-COST = "6 hours, or 20 minutes; and the runs of main"
+COST = "6 hours, or an hour; and the runs of main"
 PUBLISHED = {
     "frfno": "2.52 / 7.99 / 9.76",
     "fno": "3.51 / 25.5 / 29.4",
@@ -18,14 +18,18 @@ PUBLISHED = {
 
 
 def run(bench: Bench) -> Outcome:
-    records, rows = {}, []
-    for model in bench.chosen(MODELS, bench.pick(MODELS, MODELS[:2])):
+    for model in bench.chosen(MODELS):
         settings = f"model={model}", *bench.steps(2000)
-        records[model] = bench.train(f"{model}_long", *settings, experiment="long_horizon").record
-        rolled = bench.evaluate(
-            f"{model}_rollout", main.train(bench, model), "evaluation.rollout=4"
-        )
-        rows.append([model, by_grid(records[model]), by_grid(rolled, "rollout_rel_l2_percent")])
+        bench.train(f"{model}_long", *settings, experiment="long_horizon")
+        if model in bench.pick(MODELS, MODELS[:2]):
+            bench.evaluate(f"{model}_rollout", main.train(bench, model), "evaluation.rollout=4")
+    records = {model: record for model in MODELS if (record := bench.stored(f"{model}_long"))}
+    bench.require(records)
+    rows = [
+        [model, by_grid(record), by_grid(rolled, "rollout_rel_l2_percent")]
+        for model, record in records.items()
+        if (rolled := bench.stored(f"{model}_rollout"))
+    ]
     error_curves(bench.out / "errors.png", records)
     note = "The rollout uses the models of the main study. In the rerun it gives 38 % or more."
     rollout = Table("One shot against rollout", ["", "one shot, %", "rollout, %"], rows, note)

@@ -26,10 +26,12 @@ def train(bench: Bench, model: str) -> Run:
 
 def run(bench: Bench) -> Outcome:
     runs = {model: train(bench, model) for model in bench.chosen(MODELS)}
-    records = {model: done.record for model, done in runs.items()}
+    records = {model: record for model in MODELS if (record := bench.stored(model))}
+    bench.require(records)
     error_curves(bench.out / "errors.png", records)
     figures.phase(bench.out / "phase.png", records, bench.config().model.parameters["modes"])
-    _snapshots(bench, runs)
+    if runs:
+        _snapshots(bench, runs)
     rows = [
         [
             model,
@@ -52,16 +54,17 @@ def run(bench: Bench) -> Outcome:
 
 
 def _snapshots(bench: Bench, runs: dict[str, Run]) -> None:
-    """The first test case on the finest grid, by every model."""
+    """The first test case on the finest grid, by the models whose weights are at hand."""
     problem, truth = bench.plan(experiment="main").evaluation("test")[-1][:1].level(-1)
     fields = {"truth": truth[0, 0]}
     fields |= {model: load(done.folder).answer(problem)[0, 0] for model, done in runs.items()}
+    name = "".join(f"_{model}" for model in runs if len(runs) < len(MODELS))
     columns = min(4, len(fields) + 1)
     with figures.canvas(
-        bench.out / "snapshots.png", len(fields) // columns + 1, columns, (3.4, 2.9)
+        bench.out / f"snapshots{name}.png", len(fields) // columns + 1, columns, (3.4, 2.9)
     ) as grid:
-        for axes, (name, field) in zip(grid.flat, fields.items(), strict=False):
-            figures.image(axes, field, problem.grid, name, float(truth.abs().max()))
+        for axes, (title, field) in zip(grid.flat, fields.items(), strict=False):
+            figures.image(axes, field, problem.grid, title, float(truth.abs().max()))
         for axes in grid.flat[len(fields) : -1]:
             axes.set_axis_off()
         figures.section(grid.flat[-1], fields, problem.grid)

@@ -11,8 +11,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from frfno.equations.problem import Fields, Problem
+from frfno.equations.scaling import WAVENUMBER, scales, stated_terms
 from frfno.files.storage import write_bytes
 from frfno.numerics.grids import Grid
+from frfno.surrogate import ranges
+from frfno.surrogate.statistics import free_of_units
 
 if TYPE_CHECKING:
     from frfno.surrogate.surrogate import Surrogate
@@ -40,7 +43,11 @@ class OnGrid(nn.Module):
         problem = Problem(
             equation, grid, u0, nu, alpha, s, torch.full_like(alpha, equation.horizon)
         )
-        return grid.embed(grid.hold(grid.interior(self.surrogate(problem)), grid.interior(u0)))
+        u, specialist = self.surrogate(problem), self.surrogate.specialist
+        if specialist is not None and (trunk := specialist.operator.trunk) is not None:
+            special = ranges.typical(specialist.ranges, free_of_units(problem, trunk))
+            u = torch.where(problem.per_sample(special), specialist(problem), u)
+        return grid.embed(grid.hold(grid.interior(u), grid.interior(u0)))
 
 
 def export(surrogate: "Surrogate", path: Path, grid: Grid) -> None:
@@ -110,7 +117,16 @@ def _inputs(surrogate: "Surrogate", grid: Grid, count: int) -> Inputs:
         values = torch.randn(count, channels, *coarse.shape, generator=random)
         return coarse.resample(coarse.embed(coarse.interior(values)), grid, zero_walls=state)
 
+    alpha, s = drawn("alpha", [0.5, 1]), drawn("s", [0.5, 1])
+    size, mean = drawn("amplitude", [1, 1]), drawn("nu_mean", [1, 1])
+    if surrogate.operator.trunk is not None and stated_terms(equation) is not None:
+        units, clock = scales(equation), equation.horizon**alpha  # groups near one, in any units
+        mean = 1 / (clock * (WAVENUMBER / units.length) ** (2 * s))
+        terms = [(abs(r), p) for r, p in zip(units.rates, units.powers, strict=True) if r and p]
+        size = torch.ones_like(s) / 4
+        if len(set(units.powers)) == 1 and terms:
+            size = (clock * terms[0][0]) ** (-1 / terms[0][1])
     spatial = (..., *[None] * (1 + grid.ndim))
-    u0 = field(equation.components, state=True) * drawn("amplitude", [1, 1])[spatial]
-    nu = (field(equation.coefficients, state=False) / 5).exp() * drawn("nu_mean", [1, 1])[spatial]
-    return u0.contiguous(), nu.contiguous(), drawn("alpha", [0.5, 1]), drawn("s", [0.5, 1])
+    u0 = field(equation.components, state=True) * size[spatial]
+    nu = (field(equation.coefficients, state=False) / 5).exp() * mean[spatial]
+    return u0.contiguous(), nu.contiguous(), alpha, s

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from frfno.equations import Equation
 from frfno.files.storage import DamagedFileError, read_tensors, require_format
 from frfno.surrogate.surrogate import WEIGHTS_VERSION, Surrogate
 
@@ -26,8 +27,11 @@ def shipped() -> list[str]:
 
 
 def locate(source: str | Path) -> Path:
-    """The file behind a shipped name, a run folder or a file."""
-    if isinstance(source, str) and source in shipped():
+    """The file behind a shipped name, a run folder or a file.
+
+    "duhamel/NAME" are the weights that the first release shipped.
+    """
+    if isinstance(source, str) and source.removeprefix("duhamel/") in shipped():
         return SHIPPED / f"{source}.safetensors"
     path = Path(source).expanduser()
     path = path / LAST_CHECKPOINT if path.is_dir() else path
@@ -62,13 +66,20 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def load(source: str | Path, device: str | torch.device = "cpu") -> Surrogate:
+def load(source: str | Path | Equation, device: str | torch.device = "cpu") -> Surrogate:
     """A trained surrogate, with its weights frozen.
 
     Args:
         source: The name of shipped weights, such as "burgers"; a run folder; a checkpoint;
-            or a file from `Surrogate.save`.
+            or a file from `Surrogate.save`. An equation gives the shipped weights in its units.
     """
+    if isinstance(source, Equation):
+        if source.name not in shipped():
+            raise ValueError(
+                f"no weights are shipped for {source.name or type(source).__name__}, only for "
+                f"{', '.join(shipped())}: use frfno.solve, or train some with experiment=wide"
+            )
+        return load(source.name, device).for_equation(source)
     path = locate(source)
     with path.open("rb") as file:
         start = file.read(9)

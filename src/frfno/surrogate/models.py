@@ -15,13 +15,15 @@ from frfno.networks.deeponet import DeepONet
 from frfno.networks.duhamel import Duhamel
 from frfno.networks.fno import FNO
 from frfno.networks.pdno import PDNO
+from frfno.networks.two_level import TwoLevel
 from frfno.networks.unet import UNet
 from frfno.surrogate.operators import DuhamelOperator, Operator, ResidualOperator
+from frfno.surrogate.two_level import TwoLevelOperator
 
 ABLATIONS = ("none", "no_base", "no_dynfrac", "no_neighbors", "diagonal_propagator")
 
 
-_OFFERED = ("inputs", "outputs", "conditions", "ndim", "coefficients", "flow_axes")
+_OFFERED = ("inputs", "outputs", "conditions", "ndim", "coefficients", "flow_axes", "details")
 N = TypeVar("N", bound=type[nn.Module])
 
 
@@ -38,6 +40,10 @@ def _residual(ablation: str, base_steps: int | None) -> Operator:
 
 def _duhamel(ablation: str, base_steps: int | None) -> Operator:
     return DuhamelOperator(ablation == "diagonal_propagator")
+
+
+def _two_level(ablation: str, base_steps: int | None) -> Operator:
+    return TwoLevelOperator(ablation == "diagonal_propagator")
 
 
 @dataclass(frozen=True)
@@ -71,6 +77,7 @@ MODELS = {
     "deeponet": Model(DeepONet),
     "unet": Model(UNet),
     "duhamel": Model(Duhamel, _duhamel, ("diagonal_propagator",), (1, 2, 3)),
+    "two_level": Model(TwoLevel, _two_level, ("diagonal_propagator",), (1, 2, 3)),
 }
 
 
@@ -119,6 +126,17 @@ def require_supported(equation: Equation, name: str, ablation: str) -> Model:
     if ablation not in ABLATIONS:
         raise ValueError(f"ablation={ablation!r} is unknown: choose from {', '.join(ABLATIONS)}")
     model = MODELS[name]
+    if not equation.known and model.operator is not _plain:
+        fitting = [
+            k
+            for k, m in MODELS.items()
+            if m.operator is _plain and k != "pino" and equation.ndim in m.dimensions
+        ]
+        raise ValueError(
+            f"model={name} needs the propagator of a known equation, which "
+            f"equation={equation.name} "
+            f"lacks: use {', '.join(fitting)}"
+        )
     if equation.ndim not in model.dimensions:
         fitting = [other for other, m in MODELS.items() if equation.ndim in m.dimensions]
         raise ValueError(
@@ -146,13 +164,19 @@ def build_operator(
     ablation: str,
     base_steps: int | None,
     conditions: int,
+    extra: int = 0,
 ) -> Operator:
     model = require_supported(equation, name, ablation)
     operator = model.operator(ablation, base_steps)
+    if extra and isinstance(operator, TwoLevelOperator):
+        raise ValueError(
+            "model=two_level sizes its residual by the equation alone, so it takes no "
+            "data.keys.extra: use duhamel, frfno or fno"
+        )
+    operator.expect(equation, extra)
     offered = {
-        "inputs": operator.channels(equation),
-        "outputs": equation.components,
-        "conditions": conditions,
+        **operator.offers(equation, conditions),
+        "outputs": equation.outputs,
         "ndim": equation.ndim,
         "coefficients": equation.coefficients,
         "flow_axes": equation.flow_axes,

@@ -1,6 +1,7 @@
 """What each kind of model feeds its network, and what it makes of the output."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -16,6 +17,21 @@ ALPHA_OFFSET, S_OFFSET = 0.10, 0.08
 _LOWEST_ORDER = 0.01  # a neighbour's order must stay positive
 
 
+class Scaling(nn.Module):
+    """The mean and deviation of each channel of data in unknown units."""
+
+    mean: Float[Tensor, "channel ..."]
+    std: Float[Tensor, "channel ..."]
+
+    def __init__(self, channels: int, ndim: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(channels, *[1] * ndim))
+        self.register_buffer("std", torch.ones(channels, *[1] * ndim))
+
+    def forward(self, fields: Fields) -> Fields:
+        return (fields - self.mean) / self.std
+
+
 class Operator(nn.Module):
     """Maps a problem to its solution. `mean` and `std` are those of the training labels.
 
@@ -24,19 +40,55 @@ class Operator(nn.Module):
 
     mean: Float[Tensor, ""]
     std: Float[Tensor, ""]
-    network: nn.Module  # set by whoever builds the operator, from `channels`
+    network: nn.Module  # set by whoever builds the operator, from `offers`
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("mean", torch.tensor(0.0))
         self.register_buffer("std", torch.tensor(1.0))
+        self.scalings: Any = nn.ModuleDict()
+
+    def expect(self, equation: Equation, extra: int) -> None:
+        """Prepare for further inputs, and for data that has no equation to give it a scale."""
+        sizes = {"extra": extra}
+        if not equation.known:
+            sizes |= {"inputs": self.channels(equation), "outputs": equation.outputs}
+        self.scalings.update({k: Scaling(n, equation.ndim) for k, n in sizes.items() if n})
+
+    def channels_to_scale(self, problem: Problem, u: Fields) -> dict[Scaling, Any]:
+        known = {"extra": problem.extra, "outputs": u}
+        known |= (
+            {"inputs": torch.cat([problem.u0, problem.nu], 1)} if "inputs" in self.scalings else {}
+        )
+        return {scaling: known[name] for name, scaling in self.scalings.items()}
+
+    def extras(self, problem: Problem) -> list[Fields]:
+        return [self.scalings["extra"](problem.extra)] if "extra" in self.scalings else []
+
+    @property
+    def trunk(self) -> int | None:
+        """For an operator that is free of units, the intervals of its coarse grid."""
+        return None
 
     def channels(self, equation: Equation) -> int:
         return equation.components + equation.coefficients
 
+    def offers(self, equation: Equation, conditions: int) -> dict[str, int]:
+        """The sizes of what it hands its network."""
+        extra = len(self.scalings["extra"].mean) if "extra" in self.scalings else 0
+        return {"inputs": self.channels(equation) + extra, "conditions": conditions}
+
     def forward(self, problem: Problem, conditions: Conditions) -> Fields:
-        output = self.network(torch.cat([problem.u0, problem.nu], 1), conditions, problem.grid)
-        return self.mean + self.std * output.to(self.std.dtype)
+        fields, scale = [problem.u0, problem.nu], self
+        if "inputs" in self.scalings:
+            fields, scale = (
+                [self.scalings["inputs"](torch.cat(fields, 1))],
+                self.scalings["outputs"],
+            )
+        output = self.network(
+            torch.cat([*fields, *self.extras(problem)], 1), conditions, problem.grid
+        )
+        return scale.mean + scale.std * output.to(self.std.dtype)
 
 
 class ResidualOperator(Operator):
@@ -64,7 +116,7 @@ class ResidualOperator(Operator):
         linear = problem.discretised(accurate=self.steps is None)
         bases = base_fields(linear, variants, steps=self.steps, diagonal=self.diagonal)
         base, *others = problem.grid.embed(bases)
-        fields = torch.cat([problem.u0, base, problem.nu, *others], 1)
+        fields = torch.cat([problem.u0, base, problem.nu, *others, *self.extras(problem)], 1)
         return base + self.std * self.network(fields, conditions, problem.grid).to(base.dtype)
 
 
@@ -96,5 +148,11 @@ class DuhamelOperator(Operator):
             estimate = grid.inverse(source * (clock[:, None] / (1 + z)))
         scaled = torch.cat([grid.interior(problem.u0), *bases, estimate], 1) / self.std
         contrast = (grid.interior(problem.nu) / frozen).log()
-        residual = self.network(torch.cat([scaled, 2 * contrast], 1), conditions, grid, clock, z)
+        residual = self.network(
+            torch.cat([scaled, *map(grid.interior, self.extras(problem)), 2 * contrast], 1),
+            conditions,
+            grid,
+            clock,
+            z,
+        )
         return grid.embed(bases[0] + self.std * residual.to(bases.dtype))

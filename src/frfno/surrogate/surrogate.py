@@ -14,13 +14,17 @@ from frfno import equations
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
 from frfno.equations.problem import Fields, Problem
+from frfno.equations.scaling import unlike
 from frfno.files.storage import write_tensors
+from frfno.labelled.data_arrays import unlabelled
+from frfno.labelled.records import record
+from frfno.numerics.allocator import require_memory
 from frfno.numerics.precision import is_transformed
-from frfno.solver.api import solve
-from frfno.solver.report import UnstableError
-from frfno.surrogate import exporting, ranges
+from frfno.solver.requests import at_times
+from frfno.surrogate import exporting, judging, ranges
+from frfno.surrogate.calibration import Calibration
 from frfno.surrogate.models import build_operator
-from frfno.surrogate.ranges import Ranges
+from frfno.surrogate.ranges import Ranges, Samples
 from frfno.version import __version__
 
 WEIGHTS_VERSION = 1
@@ -36,6 +40,7 @@ class Surrogate(nn.Module):
         options: The keyword arguments of its network.
         base_steps: For FrFNO, the L1 steps of the base field; None for the exact one.
         timed: Condition on time too, to answer for any t up to the horizon.
+        extra: The channels of further input fields.
     """
 
     def __init__(
@@ -47,15 +52,18 @@ class Surrogate(nn.Module):
         ablation: str = "none",
         base_steps: int | None = None,
         timed: bool = False,
+        extra: int = 0,
     ) -> None:
         super().__init__()
         self.equation = equations.equation(equation)
         self.name, self.options, self.ablation = model, dict(options or {}), ablation
-        self.base_steps, self.timed = base_steps, timed
+        self.base_steps, self.timed, self.extra = base_steps, timed, extra
         self.operator = build_operator(
-            self.equation, model, self.options, ablation, base_steps, conditions=2 + timed
+            self.equation, model, self.options, ablation, base_steps, 2 + timed, extra
         )
+        self.specialist: Surrogate | None = None  # answers for samples like its training set
         self.ranges: Ranges = {}
+        self.calibration: Calibration = {}
         self.config: dict[str, Any] = {}  # of the run that trained it
         self.provenance: dict[str, Any] = {}  # that run's steps, timings and hardware
 
@@ -66,16 +74,41 @@ class Surrogate(nn.Module):
             "equation": equations.describe(self.equation),
             "model": self.name,
             **{key: getattr(self, key) for key in _ARGUMENTS + _RECORDS},
+            **{key: getattr(self, key) for key in ("extra", "calibration") if getattr(self, key)},
+            **({} if self.specialist is None else {"specialist": self.specialist.describe()}),
         }
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> Self:
         equation = equations.equation(**description["equation"])
         with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random stream alone
-            built = cls(equation, description["model"], **{k: description[k] for k in _ARGUMENTS})
+            arguments = {key: description[key] for key in _ARGUMENTS}
+            built = cls(
+                equation, description["model"], **arguments, extra=description.get("extra", 0)
+            )
         for key in _RECORDS:
             setattr(built, key, dict(description[key]))
+        built.calibration = dict(description.get("calibration", {}))
+        if "specialist" in description:
+            built.specialist = cls.from_description(description["specialist"])
         return built
+
+    def for_equation(self, equation: Equation) -> Self:
+        """The same weights for another horizon, box or parameters, if units alone differ."""
+        if equation == self.equation:
+            return self
+        reason = (
+            f"model={self.name} knows only its own units" if self.operator.trunk is None else None
+        )
+        if reason := reason or unlike(self.equation, equation):
+            raise ValueError(
+                f"the weights for {self.equation.name} cannot serve this equation: {reason}. Use "
+                "frfno.solve, or train a model for it with experiment=wide"
+            )
+        other = copy.deepcopy(self)
+        for part in (part for part in other.modules() if isinstance(part, Surrogate)):
+            part.equation = equation
+        return other
 
     def with_options(self, options: Mapping[str, Any]) -> Self:
         """The same weights under options that leave their shapes alone, such as the padding."""
@@ -107,7 +140,7 @@ class Surrogate(nn.Module):
         if problem.u0.dtype != (like := self.operator.std).dtype:
             problem, conditions = problem.to(like.device, like.dtype), conditions.to(like)
         u = self.operator(problem, conditions[:1] if shared else conditions)
-        if u.shape != problem.u0.shape:
+        if u.shape != (problem.u0.shape[0], self.equation.outputs, *problem.grid.shape):
             raise ValueError(
                 f"model={self.name} returned shape {tuple(u.shape)} for fields of shape "
                 f"{tuple(problem.u0.shape)}: its forward must return (batch, outputs, *nodes)"
@@ -116,12 +149,32 @@ class Surrogate(nn.Module):
 
     def answer(self, problem: Problem, nodes: int | None = None) -> Fields:
         """`predict` for a problem that is known to be valid, on the problem's device."""
+        if self.specialist is None:
+            return self._in_chunks(problem, nodes)
+        found = ranges.statistics(problem, self.operator.trunk)
+        return self.routed(problem, nodes, ranges.typical(self.specialist.ranges, found))
+
+    def routed(self, problem: Problem, nodes: int | None, special: Samples | None) -> Fields:
+        """The specialist's answers for the samples `special`, and its own for the others."""
+        if self.specialist is None or special is None or not (count := int(special.sum())):
+            return self._in_chunks(problem, nodes)
+        if count == len(problem):
+            return self.specialist._in_chunks(problem, nodes)
+        result = torch.empty_like(problem.u0)
+        for model, rows in (self, ~special), (self.specialist, special):
+            result[rows] = model._in_chunks(problem[rows], nodes)
+        return result
+
+    def _in_chunks(self, problem: Problem, nodes: int | None) -> Fields:
         grid = inner = problem.grid
         if nodes is not None:
             inner = replace(grid, shape=(nodes,) * grid.ndim)
-        like = self.operator.std
-        size = max(1, _CHUNK.get(like.device.type, _CHUNK["other"]) // math.prod(inner.shape))
-        result = problem.u0.new_zeros(problem.u0.shape)
+        like, trunk = self.operator.std, self.operator.trunk
+        room = _CHUNK.get(like.device.type, _CHUNK["other"])
+        size = max(1, room // math.prod(inner.shape))
+        if trunk is not None:  # its cost is the trunk's, and it takes the query grid in tiles
+            size = max(1, min(8 * room // math.prod(inner.shape), room // 4 // trunk**grid.ndim))
+        result = problem.u0.new_zeros(len(problem), self.equation.outputs, *grid.shape)
         for start in range(0, len(problem), size):
             part = problem[start : start + size].to(like.device, like.dtype)
             u = self(part) if inner == grid else inner.resample(self(part.resampled(inner)), grid)
@@ -133,68 +186,71 @@ class Surrogate(nn.Module):
     def predict(
         self,
         u0: Array,
-        nu: Array,
-        alpha: Array,
-        s: Array,
+        nu: Array = None,
+        alpha: Array = None,
+        s: Array = None,
         *,
         time: Array | None = None,
+        snapshots: int | Sequence[float] | None = None,
         nodes: int | None = None,
         outside: str = "warn",
+        extra: Array | None = None,
+        resample: bool | None = None,
     ) -> Array:
-        """u at the horizon, on any grid, differentiable in every argument.
+        """u at the horizon or at other times, on any grid, differentiable in every argument.
 
-        The arguments and result are those of `frfno.solve`.
+        The arguments and result are those of `frfno.solve`. ν and the orders may be left out if
+        the model was trained at one value of them. The two-level model answers at any
+        time, a space-time model up to its horizon, and the others at the horizon alone.
 
         Args:
-            time: For a space-time model, a time in (0, horizon], or one per sample.
+            time: One time, or one for each sample. Any other number of them means `snapshots`.
+            snapshots: Increasing times, or a count of equally spaced ones. They add a first axis.
             nodes: Run the network on this many nodes per axis, and interpolate: fewer for speed,
                 or more when the inputs' grid is coarser than any the model was trained on.
             outside: For samples outside the trained ranges: "warn" gives an
                 `ExtrapolationWarning`, "raise" refuses, and "solve" hands them to `frfno.solve`.
+            extra: The further fields that the model was trained with, (batch, channel, *nodes).
         """
         if nodes is not None and not (isinstance(nodes, int) and nodes >= 8):
             raise ValueError(f"nodes={nodes!r} is not allowed: give a whole number of at least 8")
-        problem, restore = make_problem(self.equation, u0, nu, alpha, s, time)
-        problem = self.admit(problem)
         if outside not in ("warn", "raise", "solve"):
             raise ValueError(f"outside={outside!r} is not allowed: give warn, raise or solve")
-        beyond, reasons = ranges.outside(self.ranges, problem)
-        if outside == "warn":
-            ranges.warn(reasons)
-        if reasons and outside == "raise":
-            raise ValueError(f"{reasons[0]}: use frfno.solve, or pass outside='solve'")
-        solving = bool(reasons) and outside == "solve"
-        arguments = u0, nu, alpha, s, time
-        wanted = any(isinstance(a, torch.Tensor) and a.requires_grad for a in arguments)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (wanted or torch.is_tensor(u0))):
-            result = (
-                self._shared(problem, nodes, beyond) if solving else self.answer(problem, nodes)
-            )
-        if not bool((finite := result.flatten(1).sum(1).isfinite()).all()):
+        given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s}
+        given = {name: self.usual(name) if v is None else v for name, v in given.items()}
+        plain = unlabelled(self.equation, given | {"extra": extra}, resample)
+        model, extra = self.for_equation(plain.equation), plain.arguments.pop("extra")
+        problem, restore = make_problem(model.equation, **plain.arguments)
+        if nodes is not None:
+            require_memory("nodes", nodes, 400 * nodes**problem.grid.ndim)
+        problem = judging.with_extra(problem, extra, self.extra)
+        latest = math.inf if self.operator.trunk else self.equation.horizon
+        problems, stacked = at_times(problem, time, snapshots, latest)
+        tensors = [a for a in (u0, nu, alpha, s, time, extra) if isinstance(a, torch.Tensor)]
+        tensors += self.parameters() if torch.is_tensor(u0) else ()
+        wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        # Inference mode is faster, but a user's code may use autograd, or keep its tensors.
+        ours = self.operator.trunk and type(self.equation).__module__.startswith("frfno.")
+        with torch.inference_mode() if ours and not wanted else torch.set_grad_enabled(wanted):
+            results, reasons = judging.answers(model, [*map(self.admit, problems)], nodes, outside)
+        ranges.warn(reasons)
+        result = torch.stack(results) if stacked or torch.is_tensor(u0) else results[0][None]
+        if not bool((finite := result.flatten(2).sum((0, 2)).isfinite()).all()):
             raise ValueError(
                 f"the prediction for sample {int((~finite).nonzero()[0])} is not finite: its "
                 "inputs are far outside the trained ranges, so use frfno.solve"
             )
-        return restore(result)
+        times = [float(posed.time[0].detach()) for posed in problems] if stacked else None
+        u = restore(result if stacked else result[0])
+        return plain.restore(u, times, lambda: record(problem, model=self.name))
 
-    def _shared(self, problem: Problem, nodes: int | None, beyond: torch.Tensor) -> Fields:
-        """The solver's answers for the samples `beyond`, and the model's for the others."""
-        if torch.is_grad_enabled() and any(
-            t.requires_grad for t in vars(problem).values() if torch.is_tensor(t)
-        ):
-            raise ValueError(
-                "outside='solve' gives no gradients: detach the inputs, or pass 'warn'"
-            )
-        result = torch.empty_like(problem.u0)
-        result[~beyond] = self.answer(problem[~beyond], nodes)
-        for time in problem.time[beyond].unique().tolist():
-            rows = beyond & (problem.time == time)
-            p = problem[rows]
-            try:
-                result[rows] = solve(self.equation, p.u0, p.nu, p.alpha, p.s, snapshots=[time])[0]
-            except UnstableError as error:
-                raise UnstableError(error.reason, int(rows.nonzero()[error.sample])) from None
-        return result
+    def usual(self, name: str) -> float:
+        """The one value of nu, alpha or s at which the model was trained."""
+        low, high = self.ranges.get("nu_mean" if name == "nu" else name, (0.0, 1.0))
+        varies = name == "nu" and self.ranges.get("nu_contrast", (1, 1))[1] > 1
+        if varies or not math.isclose(low, high, rel_tol=1e-5):
+            raise ValueError(f"{name} must be given, as the model was trained on several values")
+        return high
 
     def on_grid(self, nodes: int | Sequence[int]) -> exporting.OnGrid:
         """The model at its horizon on one grid, unchecked, for `torch.func` and `torch.export`.
@@ -207,6 +263,8 @@ class Surrogate(nn.Module):
                 f"nodes={nodes!r} is not allowed: give a whole number of at least 8, or "
                 f"{self.equation.ndim} of them"
             )
+        if self.extra:
+            raise ValueError("a model with further input fields cannot be exported: use predict")
         return exporting.OnGrid(self, self.equation.grid(shape))
 
     def export(self, path: str | Path, *, nodes: int | Sequence[int]) -> None:
@@ -220,10 +278,12 @@ class Surrogate(nn.Module):
     def admit(self, problem: Problem) -> Problem:
         """Refuse a valid problem that this model cannot take; give ν the model's channels."""
         horizon = self.equation.horizon
-        if not self.timed and bool((problem.time < horizon * (1 - 1e-6)).any()):
+        if not (self.timed or self.operator.trunk) and bool(
+            (problem.time < horizon * (1 - 1e-6)).any()
+        ):
             raise ValueError(
                 f"time={float(problem.time.detach().min()):.6g} is not allowed: this model answers "
-                f"only at its horizon {horizon}. Train one with experiment=space_time"
+                f"only at its horizon {horizon}. Train one with experiment=accurate or space_time"
             )
         return problem.with_coefficients()
 

@@ -12,6 +12,7 @@ import torch
 
 from frfno.data.augmentation import transformed
 from frfno.data.labels import Labels
+from frfno.data.streams import Streamed
 from frfno.equations.problem import Fields, Problem
 from frfno.numerics.grids import Grid
 
@@ -51,7 +52,7 @@ class Batches:
 
     def __init__(
         self,
-        labels: Labels,
+        labels: Labels | Streamed,
         schedule: Sequence[tuple[Grid, int]],
         seed: int,
         fields_per_pair: int | None = None,
@@ -60,13 +61,16 @@ class Batches:
         self.seed, self.fields_per_pair = seed, fields_per_pair
         self.pool = fields_per_pair or len(labels)
         self.schedule = [(labels.sampled(grid), size) for grid, size in schedule]
-        self.symmetries = labels.problem.equation.symmetries if augment else ()
+        first = labels[:1]
+        self.symmetries = first.problem.equation.symmetries if augment else ()
+        self.levels = first.u.shape[1]
 
     def move_if_room(self, device: torch.device) -> None:
         """Keep the labels on a GPU if they take under a third of its free memory."""
-        needed = sum(5 * labels.u.nbytes for labels, _ in self.schedule)  # with their inputs
-        if device.type == "cuda" and 3 * needed < torch.cuda.mem_get_info(device)[0]:
-            self.schedule = [(labels.to(device), size) for labels, size in self.schedule]
+        held = [(labels, size) for labels, size in self.schedule if isinstance(labels, Labels)]
+        needed = sum(5 * labels.u.nbytes for labels, _ in held)  # with their inputs
+        if held and device.type == "cuda" and 3 * needed < torch.cuda.mem_get_info(device)[0]:
+            self.schedule = [(labels.to(device), size) for labels, size in held]
 
     def at(self, step: int, rank: int = 0, ranks: int = 1, part: int = 0, parts: int = 1) -> Batch:
         labels, size = self.schedule[step % len(self.schedule)]
@@ -77,10 +81,11 @@ class Batches:
         chosen = first + np.resize(
             random.choice(self.pool, min(size, self.pool), replace=False), size
         )
-        levels = random.integers(labels.u.shape[1], size=size)
+        levels = random.integers(self.levels, size=size)
+        device = labels.u.device if isinstance(labels, Labels) else "cpu"
         # Copied without blocking, so that a GPU's queue is not drained.
         index, level = (
-            torch.from_numpy(values[slot::slots].copy()).to(labels.u.device, non_blocking=True)
+            torch.from_numpy(values[slot::slots].copy()).to(device, non_blocking=True)
             for values in (chosen, levels)
         )
         drawn = labels[index]
@@ -92,7 +97,7 @@ class Batches:
         if self.fields_per_pair:  # one number, broadcast, lets a network do its part once
             alpha, s = (order[:1].expand(len(index)) for order in (problem.alpha, problem.s))
             drawn = replace(drawn, problem=(problem := replace(problem, alpha=alpha, s=s)))
-        problem = replace(problem, time=problem.time * (level + 1) / labels.u.shape[1])
+        problem = replace(problem, time=problem.time * (level + 1) / self.levels)
         target = drawn.u[torch.arange(len(index), device=index.device), level]
         seed = int(random.integers(2**31)) + slot
         return Batch(drawn, problem, target, len(index) * slots / size, part, parts, seed)

@@ -1,22 +1,33 @@
 """What the types of the settings cannot check, checked before any work starts."""
 
 from frfno.data.fields import family
+from frfno.data.pairs import settled
 from frfno.settings import Config, Settings
+from frfno.settings.problem import DataSettings, KeySettings, WideSettings
 from frfno.surrogate.models import require_supported
+from frfno.training.sizes import require_room
 
 
 def check(config: Config) -> Settings:
     """The settings, unless they cannot work together."""
     settings = Settings.of(config)
+    if settings.data.file is None:
+        settings.equation.build().require_known("solving labels")
+        family(settings.data.initial or {}), family(settings.data.coefficient or {})
+        _require_no_file_settings(settings.data)
+    elif settings.loss.residual_weight:
+        raise ValueError(
+            "data.file does not hold the solver's history, which PINO's residual needs: use "
+            "another model"
+        )
+    else:
+        settings = settled(settings)
     data, trainer = settings.data, settings.trainer
     require_supported(settings.equation.build(), settings.model.name, settings.ablation)
-    if data.file is None:
-        family(data.initial or {}), family(data.coefficient or {})
-    elif settings.loss.residual_weight or data.snapshots > 1:
-        raise ValueError(
-            "data.file holds neither the solver's history nor earlier times, which PINO's residual "
-            "and data.snapshots need: use another model, and data.snapshots=1"
-        )
+    if data.keys.extra and data.augment:
+        raise ValueError("a symmetry cannot move data.keys.extra: give data.augment=false")
+    require_room(settings)
+    _require_family_used(settings)
     if trainer.gradient_clip_algorithm and not (
         trainer.gradient_clip_val or settings.optimizer.clip
     ):
@@ -24,3 +35,35 @@ def check(config: Config) -> Settings:
             "trainer.gradient_clip_algorithm has no effect: give trainer.gradient_clip_val"
         )
     return settings
+
+
+def _require_no_file_settings(data: DataSettings) -> None:
+    given = [
+        key
+        for key in ("test_file", "axes", "time", "nu", "resample")
+        if getattr(data, key) is not None
+    ]
+    if given := given + ["keys"] * (data.keys != KeySettings()):
+        raise ValueError(f"data.{given[0]} has no effect without data.file: give that too")
+
+
+def _require_family_used(settings: Settings) -> None:
+    data = settings.data
+    if "wide" not in (data.family, data.test_family):
+        ranges = data.wide.model_dump(exclude={"peak", "positive"})  # those come with an equation
+        if changed := [
+            key for key, value in ranges.items() if value != getattr(WideSettings(), key)
+        ]:
+            raise ValueError(f"data.wide.{changed[0]} has no effect: give data.family=wide too")
+    elif data.file is not None:
+        if data.test_family != "published":  # as shipped weights store it
+            raise ValueError("the wide family has no effect with data.file: leave one out")
+    elif settings.labels.kind == "paper" or settings.loss.residual_weight:
+        raise ValueError("the wide family needs labels=accurate, and a model other than PINO")
+    elif data.family == "wide" and settings.model.name != "two_level":
+        raise ValueError(
+            f"data.family=wide varies the time and the units, which model={settings.model.name} "
+            "is not told: use model=two_level"
+        )
+    elif settings.evaluation.rollout > 1 and (data.test_family or data.family) == "wide":
+        raise ValueError("evaluation.rollout needs one horizon: give data.test_family=published")

@@ -75,7 +75,9 @@ class LabelDataModule(LightningDataModule):
                 "batches": batches,
                 "trained_on": kind,
             },
-            "label_error_percent": label_error(self.train, self.refined),
+            "label_error_percent": label_error(
+                self.train[: self.settings.labels.checks or 1], self.refined
+            ),
             "timings": {"label_seconds": round(self.plan.seconds, 1)},
         }
 

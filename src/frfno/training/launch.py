@@ -40,6 +40,8 @@ DIVERGED = 3  # the exit code of a rank whose run diverged
 def train(config: Config, folder: Path, worker: Sequence[str] = WORKER) -> dict[str, Any] | None:
     """Run or continue the job in `folder`. The leading process returns its `metrics.json`."""
     settings = Settings.of(config)
+    if settings.data.file is not None:
+        settings = check(settings)  # the stored config holds what the file states
     trainer, leader = settings.trainer, is_leader(settings.trainer)
     if leader:
         claim(folder, settings)

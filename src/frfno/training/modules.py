@@ -16,6 +16,7 @@ from frfno.settings.run import upgraded
 from frfno.surrogate.building import adapt
 from frfno.surrogate.loading import CHECKPOINT_VERSION, load
 from frfno.surrogate.surrogate import Surrogate
+from frfno.surrogate.two_level import TwoLevelOperator
 from frfno.training import losses, optimizers
 from frfno.training.batches import Batch
 from frfno.training.datamodule import LabelDataModule
@@ -65,8 +66,13 @@ class SurrogateModule(LightningModule):
         return self.surrogate.predict(*arguments, **options)
 
     def loss(self, batch: Batch) -> Tensor:
-        prediction = self.surrogate(batch.problem)
-        return self.data_loss(prediction, batch.target, self.surrogate.operator.std)
+        operator, problem = self.surrogate.operator, batch.problem
+        if isinstance(operator, TwoLevelOperator) and self.settings.loss.name != "l1":
+            problem = problem.to(operator.std.device, operator.std.dtype)
+            prediction = operator.sampled(problem, batch.target.to(operator.std), batch.seed)
+        else:
+            prediction = self.surrogate(problem)
+        return self.data_loss(prediction, batch.target, operator.std)
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch) * batch.weight

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,6 +27,7 @@ BUDGETS = ("full", "cpu", "toy")
 _PRECISION = "trainer.precision"
 # Defaults that released configs lack. Leaving them out keeps the folders of unfinished runs.
 _ADDED = ("labels.tol", TOL), ("labels.max_steps", MAX_STEPS)
+_ADDED_DATA = "family", "test_family", "wide", "test_file", "keys", "axes", "time", "nu", "resample"
 _ACCURATE_ONLY = ("data.samples", "labels.nodes", "labels.shock_s", "labels.checks")
 
 
@@ -47,7 +49,7 @@ class Bench:
 
     Args:
         overrides: The user's settings, which follow each run's own.
-        only: If not empty, the models or equations to keep.
+        only: If not empty, the models or equations to run; "none" for none.
     """
 
     budget: str
@@ -64,11 +66,31 @@ class Bench:
 
     def chosen(self, names: Sequence[str], default: Sequence[str] | None = None) -> list[str]:
         """Those of `names` that the user asked for, or else `default`, or all."""
-        if unknown := [name for name in self.only if name not in names]:
+        if unknown := [name for name in self.only if name not in (*names, "none")]:
             raise ValueError(
                 f"only={unknown[0]} is not in this study: choose from {', '.join(names)}"
             )
         return [name for name in names if name in (self.only or default or names)]
+
+    @cached_property
+    def earlier(self) -> Record:
+        """The `metrics.json` that `out` holds of this study at this budget, if any."""
+        found = read_metrics(path, "study") if (path := self.out / METRICS).is_file() else {}
+        return found if found.get("budget") == self.budget else {}
+
+    def stored(self, label: str) -> Record | None:
+        """The record of a run that `out` holds, which a table can use without its weights."""
+        if (
+            label not in self.records
+            and self.earlier
+            and (path := self.out / "runs" / f"{label}.json").is_file()
+        ):
+            self.records[label] = read_metrics(path)
+        return self.records.get(label)
+
+    def require(self, found: Sized) -> None:
+        if not len(found):
+            raise ValueError(f"{self.out} holds no runs at budget={self.budget}: give only=…")
 
     def steps(self, cpu: int) -> list[str]:
         """The override for the reduced budget. The full one is the config's own."""
@@ -93,7 +115,10 @@ class Bench:
         """
         config = self.config(*settings, experiment=experiment)
         root, wanted = Path(config.paths.outputs).expanduser(), _essential(config.plain())
-        digest = _digest(dict(pair for pair in wanted.items() if pair not in _ADDED))
+        idle = tuple(f"data.{key}" for key in _ADDED_DATA if config.data.family == "published")
+        digest = _digest(
+            {k: v for k, v in wanted.items() if (k, v) not in _ADDED and not k.startswith(idle)}
+        )
         name = f"{config.equation.name}-{config.model.name}-{digest}"
         matching = [root / "studies" / "runs" / name]
         if not any(
@@ -102,7 +127,7 @@ class Bench:
             del wanted[_PRECISION]
         for path in sorted(root.rglob(CONFIG)):
             with suppress(ValueError):
-                stored = _essential(upgraded(read_config(path.parent)))
+                stored = _essential(Settings.of(upgraded(read_config(path.parent))).plain())
                 if {k: v for k, v in stored.items() if k != _PRECISION or k in wanted} == wanted:
                     matching.append(path.parent)
         folder = next((f for f in matching if (f / METRICS).is_file()), matching[0])

@@ -9,6 +9,7 @@ import numpy as np
 from frfno.data.labels import Labels
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
+from frfno.solver.api import solve
 from frfno.solver.schemes import SCHEMES
 from frfno.solver.uniform import integrate
 from frfno.studies.harness.timing import Timing, interleaved
@@ -40,6 +41,16 @@ def solvers(scheme: str, settings: Sequence[tuple[int, int]]) -> dict[tuple[str,
             coarse_solve, scheme, nodes, steps
         )
         for nodes, steps in settings
+    }
+
+
+def to_tolerance(settings: Sequence[tuple[int, float]]) -> dict[tuple[str, str], Method]:
+    def method(nodes: int, tol: float, problem: Problem) -> Fields:
+        p = problem.resampled(problem.equation.grid(nodes))
+        return p.grid.resample(solve(p.equation, p.u0, p.nu, p.alpha, p.s, tol=tol), problem.grid)
+
+    return {
+        ("accurate solver", f"{n}², tol={tol:g}"): partial(method, n, tol) for n, tol in settings
     }
 
 

@@ -1,0 +1,1 @@
+"""Arrays that say what their axes are, and their place on one of our grids."""

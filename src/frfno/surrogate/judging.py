@@ -1,0 +1,93 @@
+"""Which samples a model can be trusted on, and what becomes of the rest."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+
+from frfno.equations.arguments import Array, as_tensor, require
+from frfno.equations.problem import Fields, Problem
+from frfno.solver.api import solve
+from frfno.solver.report import UnstableError
+from frfno.surrogate import ranges
+from frfno.surrogate.calibration import expected_error
+from frfno.surrogate.ranges import Samples
+
+if TYPE_CHECKING:
+    from frfno.surrogate.surrogate import Surrogate
+
+_HARD = 0.025  # an expected error above which a sample may well be 5 % off
+
+
+def judged(model: "Surrogate", problem: Problem) -> tuple[Samples, list[str], Samples | None]:
+    """The samples that it should not be trusted on, the reasons, and those for its specialist."""
+    found = ranges.statistics(problem, model.operator.trunk)
+    beyond, sentences = ranges.judge(model.ranges, found)
+    special = None if model.specialist is None else ranges.typical(model.specialist.ranges, found)
+    if model.calibration and (special is None or not bool(special.all())):
+        expected = expected_error(model.calibration, found)
+        hard = (expected > _HARD) & ~beyond & ranges.matters(found)
+        if count := int((hard := hard if special is None else hard & ~special).sum()):
+            sentences.append(
+                "the error on training samples like these is about "
+                f"{100 * expected[hard].max():.2g} %, as they "
+                f"lie in a hard corner of the trained range, in {count} of {len(problem)} sample(s)"
+            )
+            beyond = beyond | hard
+    return beyond, sentences, special
+
+
+def answers(
+    model: "Surrogate", problems: Sequence[Problem], nodes: int | None, outside: str
+) -> tuple[list[Fields], list[str]]:
+    """For each problem; and one sentence for each thing that is left to warn of."""
+    results, reasons = [], {}
+    for problem in problems:
+        beyond, sentences, special = judged(model, problem)
+        if sentences and outside == "raise":
+            raise ValueError(f"{sentences[0]}: use frfno.solve, or pass outside='solve'")
+        if sentences and outside == "solve":
+            results.append(_shared(model, problem, nodes, beyond))
+            continue
+        reasons.update({sentence.partition(" is ")[0]: sentence for sentence in sentences})
+        results.append(model.routed(problem, nodes, special))
+    return results, list(reasons.values())
+
+
+def _shared(model: "Surrogate", problem: Problem, nodes: int | None, beyond: Samples) -> Fields:
+    """The solver's answers for the samples `beyond`, and the model's for the others."""
+    if problem.time.requires_grad and torch.is_grad_enabled():
+        raise ValueError("outside='solve' gives no gradient in time: detach it, or pass 'warn'")
+    if problem.extra is not None:
+        raise ValueError("outside='solve' would leave out the further fields: pass 'warn'")
+    result = problem.u0.clone()
+    if not bool(beyond.all()):
+        result[~beyond] = model.answer(problem[~beyond], nodes)
+    for time in filter(None, problem.time[beyond].unique().tolist()):
+        rows = beyond & (problem.time == time)
+        p = problem[rows]
+        try:
+            result[rows] = solve(replace(model.equation, horizon=time), p.u0, p.nu, p.alpha, p.s)
+        except UnstableError as error:
+            raise UnstableError(error.reason, int(rows.nonzero()[error.sample])) from None
+    return result
+
+
+def with_extra(problem: Problem, extra: Array | None, channels: int) -> Problem:
+    """The problem with the further fields of a model that takes so many."""
+    if extra is None and not channels:
+        return problem
+    values, each = (
+        as_tensor("extra", 0 if extra is None else extra, problem.u0),
+        (channels, *problem.grid.shape),
+    )
+    sizes = math.prod(each), len(problem) * math.prod(each)
+    if values.shape[1 - len(each) :] != each[1:] or values.numel() not in sizes:
+        raise ValueError(
+            f"the model takes {channels} further field(s) as extra, of shape (batch, "
+            f"{', '.join(map(str, each))}), not {None if extra is None else tuple(values.shape)}"
+        )
+    require("extra", values, values.isfinite(), "finite")
+    return replace(problem, extra=values.reshape(-1, *each).expand(len(problem), *each))
