@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint format wheel-check docs-check
+.PHONY: demo test lint format wheel-check docs docs-check gallery
 
 demo: $(READY)  ## train a model to about 1 % error in about three minutes
 	$(BIN)/python train.py experiment=quick
@@ -22,6 +22,14 @@ format: $(READY)
 
 wheel-check: $(READY)  ## install a wheel, and from git, each into an empty environment
 	PYTHON=$(PYTHON) tests/check_install.sh
+
+docs: $(READY)  ## build the manual into build/site
+	PATH="$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
+gallery: $(READY)  ## draw the pictures of the gallery
+	for name in layers pattern flow sensors medium own_file; do \
+		$(BIN)/python examples/$$name.py docs/gallery/$$name.png || exit; done
+	$(BIN)/python examples/monte_carlo.py 2000 docs/gallery/monte_carlo.png
 
 docs-check: $(READY)  ## run the commands and snippets of the manual
 	$(BIN)/python tests/check_docs.py

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [PART ...] [--rounds N] [--device cuda] [--out FOLDER]
 
-Run it on an idle machine. The parts are step, predict, solver, equal_error, scale, streaming
+Run it on an idle machine. The parts are step, predict, solver, scale, streaming
 and transforms; all by default.
 """
 
@@ -29,8 +29,6 @@ from frfno.evaluation.tables import Table
 from frfno.files.storage import write_bytes, write_json
 from frfno.numerics import transforms as lines
 from frfno.numerics.allocator import keep_freed_memory
-from frfno.studies import cost
-from frfno.studies.harness import work_precision
 from frfno.studies.harness.bench import markdown
 from frfno.studies.harness.timing import interleaved
 from frfno.surrogate.building import new_surrogate
@@ -141,26 +139,6 @@ def solver(device, rounds):
     return rows
 
 
-def equal_error(device, rounds):
-    made = plan(compose.fresh(["labels=accurate", "resolution.evaluate=[129]"]), device)
-    methods = work_precision.solvers("accurate", cost.ACCURATE_SETTINGS[2:-1])
-    methods |= work_precision.surrogates(
-        "model", frfno.load("burgers", device), cost.DUHAMEL_GRIDS[1:-1]
-    )
-    points, rows = (
-        work_precision.measure(methods, made.evaluation("test")[0].to(device), rounds),
-        [],
-    )
-    for mode in ("single", "batched"):
-        ours, theirs = (
-            work_precision.cheapest(points, f, 1.0, mode) for f in ("model", "accurate solver")
-        )
-        name = f"shipped model at {ours.setting} ({ours.error:.2f} % at 129²), {mode}"
-        rival = f"accurate solver at {theirs.setting} ({theirs.error:.2f} %)"
-        rows.append(row(name, getattr(ours, mode), rival, getattr(theirs, mode)))
-    return rows
-
-
 def process(code):
     """Run code in a new process: its peak memory in GB, and the seconds that the code took."""
     start = "import time; start = time.perf_counter()\n"
@@ -233,10 +211,7 @@ def transforms(device, rounds):
     return rows
 
 
-PARTS = {
-    part.__name__: part
-    for part in (step, predict, solver, equal_error, scale, streaming, transforms)
-}
+PARTS = {part.__name__: part for part in (step, predict, solver, scale, streaming, transforms)}
 
 
 def main():

@@ -17,7 +17,7 @@ burgers = model.equation
 
 # Fresh draws from the published distribution, solved at 129² and observed at every fourth node.
 inputs = Distribution(burgers, Sine(modes=8, decay=1.0, deviation=0.5), LogNormal(), 129)
-draws = inputs.independent("fresh", cases, model.ranges["alpha"], model.ranges["s"])
+draws = inputs.independent("fresh", cases, (0.55, 0.95), (0.35, 0.78))
 fine = inputs.render(draws, burgers.grid(129))
 u0, nu = (field[:, 0].float().numpy() for field in (fine.u0, fine.nu))
 truth = frfno.solve(burgers, u0, nu, draws.alpha, draws.s)

@@ -3,6 +3,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,6 +25,25 @@ def run_example(monkeypatch, capsys, name, *arguments):
 def test_identification(monkeypatch, capsys):
     output = run_example(monkeypatch, capsys, "identify_orders.py", "7")
     assert [float(v) <= 0.005 for v in re.findall(r"median error ([\d.]+)", output)] == [True] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "bounds"),
+    [
+        ("layers", [(0, 0.1), (0.2, 0.4)]),
+        ("pattern", [(0.2, 0.6)] * 3),
+        ("flow", [(0.001, 0.5)] * 2),
+        ("sensors", [(0.68, 0.72), (0, 0.01), (0.78, 0.82), (0, 0.01), (0.09, 0.11), (0, 0.01)]),
+        ("medium", [(0, 0.03)]),
+        ("own_file", [(0, 6)]),
+    ],
+)
+def test_the_gallery(monkeypatch, capsys, name, bounds):
+    output = run_example(monkeypatch, capsys, f"{name}.py", "picture.png")
+    figures = re.findall(r"\d+\.\d{3,}", output)[-len(bounds) :]
+    assert all(low <= float(v) <= high for v, (low, high) in zip(figures, bounds, strict=True))
+    assert Path("picture.png").exists()
+    assert len((ROOT / "examples" / f"{name}.py").read_text().splitlines()) < 40
 
 
 def test_monte_carlo(monkeypatch, capsys):

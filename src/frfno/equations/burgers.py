@@ -28,8 +28,8 @@ class Burgers(Equation):
     scaling = (Term("beta", degree=2, derivatives=1),)
 
     def nonlinear(self, u: State, grid: Grid) -> State:
-        carried = u if self.beta >= 0 else -u  # upwind is by the sign of βu
-        return grid.self_advection(carried, 0).mul_(-self.beta)
+        advect = grid.self_advection if self.beta >= 0 else grid.counter_advection
+        return advect(u, 0).mul_(-abs(self.beta))
 
     def spectral_term(self, spectra: Spectra) -> Callable[[Spectrum], Spectrum]:
         return lambda u: spectra.transform(spectra.inverse(u).square_(), 0).mul_(-self.beta / 2)

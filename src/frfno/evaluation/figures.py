@@ -70,9 +70,10 @@ def comparison(path: Path, example: Example) -> None:
             image(axes[2], prediction - truth, grid, "error")
             section(axes[3], {"truth": truth, "prediction": prediction}, grid)
         error = 100 * float(relative_l2(example.prediction, example.truth))
+        orders = f"α = {float(problem.alpha):.2f}, s = {float(problem.s):.2f}, "
         rows[0, 0].figure.suptitle(
             f"The median case on {' × '.join(map(str, grid.shape))} nodes: "
-            f"α = {float(problem.alpha):.2f}, s = {float(problem.s):.2f}, error {error:.2f} %"
+            f"{orders * problem.equation.known}error {error:.2f} %"
         )
 
 

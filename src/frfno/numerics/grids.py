@@ -199,6 +199,10 @@ class Grid:
         padded = self.axes[axis].ghosts(u, dim, stencils.GHOSTS)
         return stencils.conservative(padded, padded, dim, self.dims).div_(4 * self.spacing[axis])
 
+    def counter_advection(self, u: Interior, axis: int) -> Interior:
+        """-u·∂u. Negating `self_advection` would leave its stencil on the downwind side."""
+        return self.self_advection(-u, axis).neg_()
+
     def transport(self, u: Interior, velocity: Sequence[Interior]) -> Interior:
         """velocity·∇u for a divergence-free velocity; as ∇·(velocity u) on an accurate grid."""
         terms = []

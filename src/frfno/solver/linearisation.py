@@ -40,6 +40,9 @@ class _Probe:
     def self_advection(self, u: Interior, axis: int) -> Interior:
         return self.advection(u, u, axis)
 
+    def counter_advection(self, u: Interior, axis: int) -> Interior:
+        return self.advection(u, -u, axis)
+
     def transport(self, u: Interior, velocity: Sequence[Interior]) -> Interior:
         self.advected.update(range(len(velocity)))
         return self.advection(u, velocity[self.axis], self.axis % len(velocity))

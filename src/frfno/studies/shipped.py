@@ -30,7 +30,8 @@ def run(bench: Bench) -> Outcome:
         bench.evaluate(f"{name}_duhamel", f"duhamel/{name}", *common)
         if (model := load(name)).specialist is None:
             continue
-        wide = [*common, "data.test_family=wide", f"data.test_samples={bench.pick(96, 96, 2)}"]
+        count = 2 if bench.budget == "toy" else 96 if name == "burgers" else 48
+        wide = [*common, "data.test_family=wide", f"data.test_samples={count}"]
         grids = bench.config(f"equation={name}", *common).resolution.evaluate
         wide.append(f"resolution.evaluate={grids[-1:]}")
         bench.evaluate(f"{name}_wide", name, *wide)
