@@ -120,6 +120,10 @@ WRITERS = {
     "tidy.csv": lambda p: ARRAY.T.to_dataset().assign(nu=2).to_dataframe().to_csv(p),
     "comment.txt": text("# made today\n# y x u\n" + rows((y, x, u) for x, y, u in POINTS)),
     "units.csv": text("Y [mm],X [mm],c (mol/l)\n" + rows(((y, x, u) for x, y, u in POINTS), ",")),
+    "units_row.csv": text(
+        "y（m）,x,,u,by\nm,m,,K,\n" + rows(((y, x, "", u, "me") for x, y, u in POINTS), ",")
+    ),
+    "wide.txt": lambda p: Path(p).write_text(octave("u0", U) + octave("v", U.T), "utf-16"),
     "jitter.csv": text(rows((x + 1e-12 * np.sin(i), y, u) for i, (x, y, u) in enumerate(POINTS))),
     "rounded.csv": text(rows((round(x, 3), round(y, 3), u) for x, y, u in POINTS)),
     "paraview.csv": text(

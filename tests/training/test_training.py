@@ -25,7 +25,7 @@ from frfno.training.soap import SOAP
 PRESETS = [
     f"{path.parent.name}={path.stem}"
     for path in sorted((ROOT / "conf").glob("*/*.yaml"))
-    if path.parent.name != "domain"
+    if path.parent.name != "domain" and path.stem != "generic"  # which needs a file
 ]
 ONE_GRID = "evaluation.grids=1"
 pytestmark = pytest.mark.filterwarnings("ignore::frfno.ExtrapolationWarning")

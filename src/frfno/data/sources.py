@@ -111,6 +111,10 @@ class Part:
             if not (found := matching(self.arrays, name)):
                 if key in (None, argument) and argument != "u":
                     return None
+                if name == "u":  # and whatever else of our own layout is missing
+                    name = ", ".join(
+                        k for k in ("u0", "nu", "alpha", "s", "u") if k not in self.arrays
+                    )
                 raise ValueError(
                     f"{self.name} lacks {name}: it holds {listing(self.arrays)}. Name the input "
                     "and the result, as in data.keys.u0=x data.keys.u=y"

@@ -67,11 +67,12 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def is_octave(head: bytes) -> bool:
-    return re.search(rb"^[#%] name: .*\r?\n[#%] type: ", head, re.MULTILINE) is not None
+    text = "\n".join(text_cells.decode(head).lstrip("\ufeff").splitlines())
+    return re.search(r"^[#%] name: .*\n+[#%] type: ", text, re.MULTILINE) is not None
 
 
 def read_octave(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
-    text = "\n".join(text_cells.decode(text_cells.bounded(path)).splitlines())
+    text = "\n".join(text_cells.decode(text_cells.bounded(path)).lstrip("\ufeff").splitlines())
     arrays: dict[str, StoredArray] = {}
     for entry in re.split(r"^(?=[#%] name: )", text, flags=re.MULTILINE)[1:]:
         header = dict(_KEYWORD.findall(entry))

@@ -91,7 +91,7 @@ def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
 def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) -> Found:
     if export := read_export(text_cells.decode(data).lstrip("\ufeff")):
         return export
-    names, body = _body(_without_flags(text_cells.rows(data, ndim)))
+    names, body = _body(_without_gaps(_without_flags(text_cells.rows(data, ndim))))
     width, remarks = len(body[0].cells), text_cells.comments(data)
     if names is not None and len(names) == width - 1 and not names_points(names, ndim):
         names = ["", *names]  # R, and pandas' to_string
@@ -108,6 +108,11 @@ def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) 
             i
             for i, name in enumerate(names)
             if name.lower() not in _INDEX_NAMES and not is_idle(name)
+        ]
+        kept = [
+            i
+            for i in kept
+            if role_of(names[i]) or any(number(row.cells[i]) is not None for row in body)
         ]
         values = _values(body, kept)
         if not names_points(names, ndim):
@@ -134,6 +139,15 @@ def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) 
         blocks = values.reshape(count, -1, values.shape[1])
         return {"": (blocks, Description(notes=(f"{count} blocks of lines",)))}
     return {"": (values, Description(labels))}
+
+
+def _without_gaps(rows: list[Row]) -> list[Row]:
+    """Without inner columns that are empty in every row, the header's too."""
+    if len({len(row.cells) for row in rows}) != 1:
+        return rows
+    last = len(rows[0].cells) - 1
+    kept = [i for i in range(last + 1) if i in (0, last) or any(row.cells[i] for row in rows)]
+    return rows if len(kept) > last else [Row(r.line, [r.cells[i] for i in kept]) for r in rows]
 
 
 def _without_flags(rows: list[Row]) -> list[Row]:
@@ -187,7 +201,11 @@ def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     width = max(widths, key=lambda w: (widths[w], w))
     # An empty last cell is a trailing delimiter, unless a header gives that column a name.
     padded = min(len(row.cells) for row in numeric) - left
-    if any(not r.numbers and sum(map(bool, r.cells)) == padded == width + 1 for r in rows):
+    if any(
+        sum(map(bool, r.cells)) == padded == width + 1
+        for r in rows
+        if not r.numbers or r is rows[0]
+    ):
         width = padded
     rows = [Row(row.line, _trimmed(row.cells, left, width)[0]) for row in rows]
 
@@ -211,6 +229,8 @@ def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     names = None
     if len(body) > 1 and _is_numbered_header(body):
         names = body.pop(0).cells
+    elif named := [cells for cells in above[-3:] if len(cells) == width and names_points(cells, 1)]:
+        names = named[-1]  # perhaps above a row of units
     elif above and sum(map(bool, above[-1])) >= width - 1:
         short_of_one = len(above[-1]) == width - 1 and _counts([row.cells[0] for row in body])
         names = above[-1] if len(above[-1]) == width or short_of_one else None

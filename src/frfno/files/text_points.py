@@ -44,6 +44,8 @@ def from_points(
     """Place the rows, which may come in any order. The axes are in the order of their columns."""
     roles = [role_of(name) for name in names]
     roles = [None if role in roles[:i] else role for i, role in enumerate(roles)]
+    if None not in roles and len(roles) <= ndim:
+        raise ValueError("it lists points, but no column of numbers beside them: add one")
     if None not in roles:  # gnuplot calls the values z
         roles[
             max(

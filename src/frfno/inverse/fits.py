@@ -1,13 +1,19 @@
 """The result of a fit, and what can honestly be said of it."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from frfno.equations.problem import Problem
 from frfno.inverse.least_squares import Optimum
+from frfno.inverse.observations import Observations
+from frfno.inverse.unknowns import ORDERS, Unknowns
 from frfno.solver.report import AccuracyWarning
+from frfno.surrogate.ranges import ExtrapolationWarning
 
+_EDGE = 2e-3
 _BLIND = 3e-4  # a direction this much weaker than the others is lost in the differences' error
 
 
@@ -103,4 +109,101 @@ def spread(optimum: Optimum, numbers: int, *, stated: bool) -> Spread:
     errors = np.where(blind[:numbers], np.inf, np.sqrt(variances))
     return Spread(
         errors, covariance / np.outer(sizes, sizes), blind[:numbers], scatter, unexplained
+    )
+
+
+def reported(
+    optimum: Optimum,
+    unknowns: Unknowns,
+    best: Problem,
+    seen: Observations,
+    unit: np.ndarray,
+    *,
+    trained: bool,
+) -> Fit:
+    labels, x = unknowns.labels, optimum.x
+    known = spread(optimum, len(labels), stated=seen.noise is not None)
+    mean = float(best.nu.mean())
+    units = [
+        mean if label == "nu" else own for label, own in zip(labels, unknowns.units, strict=True)
+    ]
+    values = {
+        label: mean if label == "nu" else float(x[i] * units[i]) for i, label in enumerate(labels)
+    }
+    errors = {label: float(known.errors[i] * units[i]) for i, label in enumerate(labels)}
+
+    notes: list[tuple[type[Warning], str]] = []
+    vague = [
+        label
+        for i, label in enumerate(labels)
+        if known.errors[i] > (0.2 if label in ORDERS else 1) * max(1, abs(x[i]) * (label != "nu"))
+    ]
+    if len(vague) > 1:
+        listed = f"{', '.join(vague[:-1])} and {vague[-1]}"
+        notes.append(
+            (
+                FitWarning,
+                f"the data cannot tell {listed} apart, so their values mean little: observe at "
+                "more times, or a field with more scales, or give one of them",
+            )
+        )
+    elif vague:
+        notes.append(
+            (FitWarning, f"the data do not determine {vague[0]}: observe more, or give its value")
+        )
+    if known.unexplained:
+        notes.append(
+            (
+                FitWarning,
+                f"the misfit is {known.scatter:.3g} times the stated noise, so the equation, a "
+                "given value or the grid does not fit the data; the standard errors are widened by "
+                "as much",
+            )
+        )
+    misfit = float(np.linalg.norm(optimum.residual * unit) / np.linalg.norm(seen.value))
+    if seen.noise is None and misfit > 0.2:
+        notes.append(
+            (
+                FitWarning,
+                f"the misfit is {100 * misfit:.2g} % of the data: unless that is their noise, the "
+                "equation or a given value does not fit them",
+            )
+        )
+    if not (optimum.converged or vague):
+        notes.append((FitWarning, "the search did not settle: start again from these values"))
+    at_edge = False
+    for label, (low, high) in zip(labels, unknowns.bounds, strict=True):
+        if min(values[label] - low, high - values[label]) < _EDGE:
+            at_edge = True
+            if trained or values[label] < 0.5:
+                where = "trained range" if trained else "range"
+                notes.append(
+                    (
+                        ExtrapolationWarning if trained else FitWarning,
+                        f"the best {label}, {values[label]:.4f}, is at the edge of the {where} "
+                        f"[{low:g}, {high:g}]: the true order may lie outside, and the standard "
+                        "errors do not hold",
+                    )
+                )
+    for kind, text in notes:
+        warnings.warn(text, kind, stacklevel=4)
+
+    nu = best.nu[0].squeeze(0) if bool((best.nu == best.nu[:1]).all()) else best.nu.squeeze(1)
+    return Fit(
+        float(best.alpha[0]),
+        float(best.s[0]),
+        errors.get("alpha", 0.0),
+        errors.get("s", 0.0),
+        float(known.correlations[0, 1]) if labels[:2] == list(ORDERS) else 0.0,
+        misfit,
+        at_edge,
+        values,
+        errors,
+        known.correlations,
+        mean if bool(nu.amax() == nu.amin()) else nu.cpu().numpy(),
+        best.u0.cpu().numpy(),
+        known.scatter * float(np.sqrt(np.mean(unit**2))),
+        None if seen.noise is None else known.scatter,
+        tuple(vague),
+        tuple(text for _, text in notes),
     )

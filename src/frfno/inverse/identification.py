@@ -15,21 +15,19 @@ from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
 from frfno.equations.problem import Problem
 from frfno.inverse import observations, pictures
-from frfno.inverse.fits import Fit, FitWarning, spread
+from frfno.inverse.fits import Fit, FitWarning, reported
 from frfno.inverse.forward import Forward, through_model, through_solver
-from frfno.inverse.least_squares import Optimum, Residuals, Search
+from frfno.inverse.least_squares import Residuals, Search
 from frfno.inverse.observations import Observations, Reading
 from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors, checked_names
 from frfno.labelled.data_arrays import unlabelled
 from frfno.solver.report import AccuracyWarning
 from frfno.surrogate import ranges
 from frfno.surrogate.loading import load
-from frfno.surrogate.ranges import ExtrapolationWarning
 from frfno.surrogate.surrogate import Surrogate
 
 __all__ = ["Fit", "FitWarning", "identify"]
 
-_EDGE = 2e-3
 _ANY_ORDER = 0.05, 1.0
 _VALUES = 2**24  # of the solutions that are held at once
 
@@ -215,7 +213,7 @@ class _Task:
             for time in {reading.times[reading.times > 0][0], reading.times[-1]}:
                 posed = replace(best, time=torch.full_like(best.time, time))
                 ranges.warn_outside(by_model.ranges, posed, by_model.operator.trunk)
-        fit = _reported(optimum, unknowns, best, seen, unit, trained=by_model is not None)
+        fit = reported(optimum, unknowns, best, seen, unit, trained=by_model is not None)
         if plot is not None:
             shown = {"nu_field": best.nu, "u0": best.u0}
             fields = {
@@ -242,100 +240,3 @@ def _residuals(
         return (found - torch.from_numpy(values)) / torch.tensor(unit)
 
     return residuals
-
-
-def _reported(
-    optimum: Optimum,
-    unknowns: Unknowns,
-    best: Problem,
-    seen: Observations,
-    unit: np.ndarray,
-    *,
-    trained: bool,
-) -> Fit:
-    labels, x = unknowns.labels, optimum.x
-    known = spread(optimum, len(labels), stated=seen.noise is not None)
-    mean = float(best.nu.mean())
-    units = [
-        mean if label == "nu" else own for label, own in zip(labels, unknowns.units, strict=True)
-    ]
-    values = {
-        label: mean if label == "nu" else float(x[i] * units[i]) for i, label in enumerate(labels)
-    }
-    errors = {label: float(known.errors[i] * units[i]) for i, label in enumerate(labels)}
-
-    notes: list[tuple[type[Warning], str]] = []
-    vague = [
-        label
-        for i, label in enumerate(labels)
-        if known.errors[i] > (0.2 if label in ORDERS else 1) * max(1, abs(x[i]) * (label != "nu"))
-    ]
-    if len(vague) > 1:
-        listed = f"{', '.join(vague[:-1])} and {vague[-1]}"
-        notes.append(
-            (
-                FitWarning,
-                f"the data cannot tell {listed} apart, so their values mean little: observe at "
-                "more times, or a field with more scales, or give one of them",
-            )
-        )
-    elif vague:
-        notes.append(
-            (FitWarning, f"the data do not determine {vague[0]}: observe more, or give its value")
-        )
-    if known.unexplained:
-        notes.append(
-            (
-                FitWarning,
-                f"the misfit is {known.scatter:.3g} times the stated noise, so the equation, a "
-                "given value or the grid does not fit the data; the standard errors are widened by "
-                "as much",
-            )
-        )
-    misfit = float(np.linalg.norm(optimum.residual * unit) / np.linalg.norm(seen.value))
-    if seen.noise is None and misfit > 0.2:
-        notes.append(
-            (
-                FitWarning,
-                f"the misfit is {100 * misfit:.2g} % of the data: unless that is their noise, the "
-                "equation or a given value does not fit them",
-            )
-        )
-    if not (optimum.converged or vague):
-        notes.append((FitWarning, "the search did not settle: start again from these values"))
-    at_edge = False
-    for label, (low, high) in zip(labels, unknowns.bounds, strict=True):
-        if min(values[label] - low, high - values[label]) < _EDGE:
-            at_edge = True
-            if trained or values[label] < 0.5:
-                where = "trained range" if trained else "range"
-                notes.append(
-                    (
-                        ExtrapolationWarning if trained else FitWarning,
-                        f"the best {label}, {values[label]:.4f}, is at the edge of the {where} "
-                        f"[{low:g}, {high:g}]: the true order may lie outside, and the standard "
-                        "errors do not hold",
-                    )
-                )
-    for kind, text in notes:
-        warnings.warn(text, kind, stacklevel=4)
-
-    nu = best.nu[0].squeeze(0) if bool((best.nu == best.nu[:1]).all()) else best.nu.squeeze(1)
-    return Fit(
-        float(best.alpha[0]),
-        float(best.s[0]),
-        errors.get("alpha", 0.0),
-        errors.get("s", 0.0),
-        float(known.correlations[0, 1]) if labels[:2] == list(ORDERS) else 0.0,
-        misfit,
-        at_edge,
-        values,
-        errors,
-        known.correlations,
-        mean if bool(nu.amax() == nu.amin()) else nu.cpu().numpy(),
-        best.u0.cpu().numpy(),
-        known.scatter * float(np.sqrt(np.mean(unit**2))),
-        None if seen.noise is None else known.scatter,
-        tuple(vague),
-        tuple(text for _, text in notes),
-    )

@@ -1,6 +1,7 @@
 """What an array says about itself, and what the names of axes mean."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,7 +28,7 @@ _AROUND = re.compile(
 
 def bare(name: str) -> str:
     """A name without its case, its unit and the groups that hold it."""
-    return _UNIT.sub("", name.strip().lower())
+    return _UNIT.sub("", unicodedata.normalize("NFKC", name).strip().lower())
 
 
 def role_of(name: str | None) -> str | None:

@@ -88,7 +88,7 @@ class TwoLevel(Duhamel):
         answer = parts[0][:, : self.outputs] * gain
         tracked = any(t.requires_grad for t in (sharpen, *parts))
         plain = tracked or is_transformed() or compute_dtype(answer) != answer.dtype
-        decode = self._decode if plain else self._decode_in_place
+        decode = self._decode if plain or answer.device.type != "cpu" else self._decode_in_place
         return decode(answer, parts, sharpen, combine).unflatten(2, smooth.shape[2:])
 
     def _decode(
