@@ -49,7 +49,8 @@ nav:
       - models.md
       - scaling.md
       - wandb.md
-  - Fit to measurements: inverse.md
+  - Fit to measurements:
+      - inverse.md
   - Extend:
       - extending.md
       - architecture.md

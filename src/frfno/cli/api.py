@@ -16,7 +16,8 @@ from frfno.training.modules import SurrogateModule, module_for
 def configure(*overrides: str) -> Settings:
     """The checked settings that `frfno train` would run for these arguments.
 
-    >>> configure("model=frfno", "equation=burgers", "seed=1")
+    Examples:
+        >>> configure("model=frfno", "equation=burgers", "seed=1")
     """
     if not all(isinstance(override, str) for override in overrides):
         raise ValueError(f"{overrides!r} is not allowed: give strings, as in configure('seed=1')")

@@ -31,7 +31,8 @@ def register_equation(name: str) -> Callable[[E], E]:
 def equation(name: str | Equation, **parameters: Any) -> Equation:
     """The equation `name`, with its published parameters except for those given.
 
-    >>> equation("burgers", horizon=0.06, beta=2.0)
+    Examples:
+        >>> equation("burgers", horizon=0.06, beta=2.0)
     """
     if isinstance(name, Equation):
         cls = type(name)

@@ -48,7 +48,7 @@ def solve(
     `xarray.DataArray` is placed by its coordinates, and comes back as one.
 
     Args:
-        u0: The initial field, ([batch,] [component,] x, y[, z]), with its zero walls if any.
+        u0: The initial field, `([batch,] [component,] x, y[, z])`, with its zero walls if any.
         nu: The positive coefficient: a number, one per sample, or a field.
         alpha: The order in time, in (0, 1]: a number, or one per sample.
         s: The order in space, likewise.
