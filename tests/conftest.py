@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
@@ -23,7 +24,7 @@ def _own_folder(tmp_path, monkeypatch):
 def _draw_only_when_asked(request, monkeypatch):
     """Rendering takes a third of a smoke run. Figures are still built, and processes draw them."""
     if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: path.touch())
+        monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: Path(path).touch())
 
 
 @pytest.fixture(scope="session")

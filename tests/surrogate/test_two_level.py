@@ -1,16 +1,16 @@
+import json
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, SHIPPED, arguments, published, relative, smooth
+from helpers import CPU, ROOT, SHIPPED, arguments, published, relative, smooth
 
 import frfno
 from frfno.cli.main import main
 from frfno.data.plan import plan
 from frfno.evaluation.metrics import relative_l2
 from frfno.numerics.levels import Levels
-from frfno.solver.linear import base_field
 from frfno.studies.harness.strange import solved, strange
 from frfno.surrogate.judging import judged
 from frfno.surrogate.ranges import measure
@@ -143,12 +143,10 @@ def test_the_command_takes_the_equations_keys(model):
 def test_shipped_weights_serve_the_wide_family(name):
     own = frfno.load(name)
     problem = wide(name, 129 - (own.equation.walls == "periodic"), 8)
-    truth = solved(problem)
-    errors, base = (
-        relative_l2(u, truth)
-        for u in (own.answer(problem), problem.grid.embed(base_field(problem)))
-    )
-    assert errors.mean() < base.mean() / 8
+    errors = relative_l2(own.answer(problem), solved(problem))
+    card = json.loads((ROOT / f"docs/results/shipped/runs/{name}_wide.json").read_text())
+    (listed,) = card["per_sample_percent"].values()  # whose first draws these are
+    assert 100 * errors.mean() == pytest.approx(np.mean(listed[:8]), rel=0.3)
     assert errors[~judged(own, problem)[0]].max() < 0.05
 
 

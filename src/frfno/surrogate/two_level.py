@@ -107,7 +107,7 @@ class TwoLevelOperator(Operator):
             pace = sum((g for g, p in zip(groups, units.powers, strict=True) if p), 0 * clock)
             positive = [diffusion, 2 * of_term / size, 2 * of_medium / size, size / initial]
             positive += [spread / size, *(group / (1 + diffusion) for group in groups)]
-            positive += (mean[:, 1:] / (4 * mean[:, :1])).unbind(1)
+            positive += [mean[:, i] / (4 * mean[:, 0]) for i in range(1, mean.shape[1])]
             linear = [4 * problem.alpha - 3, 4 * problem.s - 3, 2 * deviation - 0.7]
             linear.append(2 * of_term / estimated - 1)
             logarithms = (torch.stack(positive, 1) + 0.01).log() / 2 + 0.7
