@@ -4,7 +4,7 @@ READY := .venv/.installed
 
 .PHONY: demo test lint format wheel-check docs docs-check gallery
 
-demo: $(READY)  ## train a model to about 1 % error in about three minutes
+demo: $(READY)  ## train a model to about 0.5 % error in two to three minutes
 	$(BIN)/python train.py experiment=quick
 
 test: lint  ## every check

@@ -1,5 +1,5 @@
 # @package _global_
-# A short form of experiment=accurate: about three minutes on two cores, labels included.
+# A short form of experiment=accurate: two to three minutes on two cores, labels included.
 defaults: [accurate, _self_]
 data: {samples: 512, validation_samples: 16, test_samples: 16}
 labels:

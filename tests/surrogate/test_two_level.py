@@ -76,7 +76,14 @@ def test_sampled_columns_average_to_the_whole_loss():
 
 
 @pytest.mark.parametrize(
-    ("horizon", "beta", "side"), [(2.0, 0.5, 3.0), (1e-6, -4e4, 1e-3), (3e5, 1e-9, 40.0)]
+    ("horizon", "beta", "side"),
+    [
+        (2.0, 0.5, 3.0),
+        (1e-6, -4e4, 1e-3),
+        (3e5, 1e-9, 40.0),
+        (0.015, 1e24, 1.0),
+        (0.015, 1e-24, 1.0),
+    ],
 )
 def test_other_units_give_the_same_answer(model, horizon, beta, side):
     equation = frfno.equation("burgers", horizon=horizon, beta=beta, lengths=(side, side))

@@ -62,12 +62,12 @@ def adapt(surrogate: Surrogate, train: Labels | Streamed, data: DataSettings) ->
         )
         for scaling, values in {operator: labels.u.reshape(-1, 1), **channels}.items():
             rows = values.movedim(1, 0).flatten(1)
-            moments.setdefault(scaling, []).append(
-                (torch.tensor(rows.shape[1]), rows.mean(1), rows.var(1, correction=0))
-            )
+            # As plain numbers: small tensors would pin each freed piece in the C heap.
+            own = rows.shape[1], rows.mean(1).tolist(), rows.var(1, correction=0).tolist()
+            moments.setdefault(scaling, []).append(own)
     if not surrogate.ranges:  # fine-tuning keeps the scale that its weights assume
         for scaling, parts in moments.items():
-            counts, means, variances = (torch.stack(column) for column in zip(*parts, strict=True))
+            counts, means, variances = (torch.tensor(column) for column in zip(*parts, strict=True))
             shares = (counts / counts.sum())[:, None]
             mean = (shares * means).sum(0)
             spread = (shares * (variances + (means - mean) ** 2)).sum(0)

@@ -18,6 +18,7 @@ from frfno.surrogate.ranges import Samples
 if TYPE_CHECKING:
     from frfno.surrogate.surrogate import Surrogate
 
+_LEAST = 1e-26
 _HARD = 0.025  # an expected error above which a sample may well be 5 % off
 
 
@@ -36,6 +37,11 @@ def judged(model: "Surrogate", problem: Problem) -> tuple[Samples, list[str], Sa
                 f"lie in a hard corner of the trained range, in {count} of {len(problem)} sample(s)"
             )
             beyond = beyond | hard
+    values = problem.u0.detach().flatten(1)
+    size = torch.maximum(values.amax(1), -values.amin(1))
+    if count := int((faint := (size > 0) & (size < _LEAST)).sum()):
+        sentences.append(f"u0 is below {_LEAST:g}, too small for float32, in {count} sample(s)")
+        beyond = beyond | faint
     return beyond, sentences, special
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from frfno.equations import Equation
 from frfno.equations.base import State
 from frfno.equations.problem import Fields, Problem
-from frfno.equations.scaling import WAVENUMBER, scales
+from frfno.equations.scaling import WAVENUMBER, scales, stated_terms
 from frfno.networks.layers import Conditions
 from frfno.networks.two_level import TwoLevel
 from frfno.numerics.levels import Levels, wall_nearness
@@ -27,6 +27,18 @@ def rms(u: State) -> PerSample:
     """Summed in float64, so that no choice of units overflows; never zero."""
     total = torch.linalg.vector_norm(u.flatten(1).double(), dim=1)
     return (total / u[0].numel() ** 0.5).to(u.dtype) + _TINY
+
+
+def _nonlinear(problem: Problem, u: State, clock: PerSample) -> State:
+    """t^α N(u). An N of one degree is taken at size one, lest u's powers leave float32."""
+    equation, wide = problem.equation, problem.per_sample
+    if equation.is_linear:
+        return torch.zeros_like(u)
+    if len(degrees := {term.degree for term in stated_terms(equation) or ()}) != 1:
+        return equation.nonlinear(u, problem.grid) * wide(clock)
+    size = rms(u)
+    term = equation.nonlinear(u / wide(size), problem.grid)
+    return term * wide(clock * size ** (degrees.pop() - 1)) * wide(size)
 
 
 class TwoLevelOperator(Operator):
@@ -84,10 +96,8 @@ class TwoLevelOperator(Operator):
             clock = problem.time**problem.alpha
             reach = clock * mean.mean(1)
             z = coarse.symbol_power(problem.s) * reach[:, None]
-            term = (
-                torch.zeros_like(slow) if equation.is_linear else equation.nonlinear(slow, coarse)
-            )
-            sources = torch.cat([term * wide(clock), medium * (seen - start)], 1)
+            term = _nonlinear(small, slow, clock)
+            sources = torch.cat([term, medium * (seen - start)], 1)
             estimates = coarse.inverse(coarse.transform(sources) / (1 + z))
 
             by_term, by_medium = estimates.chunk(2, 1)
