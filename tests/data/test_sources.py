@@ -116,6 +116,13 @@ def test_a_known_equation_takes_its_orders_from_the_config_and_pairs_at_one_time
     assert model.predict(WAVES[0, 0], outside="solve").shape == (16,)
 
 
+@pytest.mark.parametrize("nu", [0.5, np.ones((20, 16))])
+def test_a_second_nu_is_refused(nu, refused):
+    np.savez("a.npz", u0=WAVES[:, 0], u=WAVES[:, 1], nu=nu, alpha=1.0, s=1.0)
+    known = "equation=burgers_periodic", "equation.ndim=1", "model=two_level", "data.file=a.npz"
+    assert "data.nu has no effect" in refused("train", *known, "data.nu=2")
+
+
 def test_several_files_further_inputs_and_other_channels(train):
     x, y = fields(12, 9)
     for i in range(2):

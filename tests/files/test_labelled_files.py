@@ -123,6 +123,7 @@ WRITERS = {
     "units_row.csv": text(
         "y（m）,x,,u,by\nm,m,,K,\n" + rows(((y, x, "", u, "me") for x, y, u in POINTS), ",")
     ),
+    "mac.txt": text((octave("other", U.T) + octave("u0", U)).replace("\n", "\r")),
     "wide.txt": lambda p: Path(p).write_text(octave("u0", U) + octave("v", U.T), "utf-16"),
     "jitter.csv": text(rows((x + 1e-12 * np.sin(i), y, u) for i, (x, y, u) in enumerate(POINTS))),
     "rounded.csv": text(rows((round(x, 3), round(y, 3), u) for x, y, u in POINTS)),

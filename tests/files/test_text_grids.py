@@ -137,6 +137,20 @@ def test_one_dimensional_fields(text):
     assert parse(text.encode(), 1).tolist() == [1.5, 2.5, 0.5]
 
 
+@pytest.mark.parametrize(
+    ("top", "left", "place"),
+    [
+        ("0 .2 .4 .6 .8 Total", "0 .25 .5 .75 1", "line 1, column 7 holds 'Total'"),
+        ("0 .2 .4 .6 .8 1", "0 .25 .5 .75 All", "line 6, column 1 holds 'All'"),
+        ("0 .2 .4 .6 .8 1", "0 .25 .5x .75 1", "line 4, column 1 holds '.5x'"),
+    ],
+)
+def test_a_fault_in_the_margin_of_a_pivot_is_named(top, left, place):
+    text = ",".join(["x\\y", *top.split()]) + "\n" + indexed(left.split())
+    with pytest.raises(ValueError, match=place):
+        parse(text.encode(), 2)
+
+
 @settings(max_examples=150)
 @given(
     arrays(

@@ -12,8 +12,9 @@ from frfno.data.plan import plan
 from frfno.evaluation.metrics import relative_l2
 from frfno.numerics.levels import Levels
 from frfno.studies.harness.strange import solved, strange
+from frfno.surrogate.calibration import calibrated
 from frfno.surrogate.judging import judged
-from frfno.surrogate.ranges import measure
+from frfno.surrogate.ranges import measure, statistics
 
 U0, NU = smooth(65)
 SMALL = {"width": 6, "hidden": 6, "depth": 2, "sources": 2, "trunk": 8, "units": 4}
@@ -161,6 +162,21 @@ def test_strange_inputs_are_right_or_warned(model):
     for kind, problem in strange(wide("burgers", 65, 3)).items():
         quiet = problem[~judged(model, problem)[0]]
         assert not len(quiet) or relative_l2(model.answer(quiet), solved(quiet)).max() < 0.05, kind
+
+
+def test_a_hard_corner_is_warned_of_by_predict_and_by_identify():
+    own, problem = frfno.load("burgers"), wide("burgers", 33, 40)
+    found = statistics(problem, own.operator.trunk)
+    own.specialist, own.calibration = None, calibrated(found, 0.1 * found["c"])
+    hard, easy = (
+        problem[int(i) :][:1] for i in ((found["c"] - 0.8).abs().argmin(), found["c"].argmin())
+    )
+    assert not any("hard corner" in sentence for sentence in judged(own, easy)[1])
+    with pytest.warns(frfno.ExtrapolationWarning, match="hard corner"):
+        u = own.predict(*arguments(hard))
+    with pytest.warns(frfno.ExtrapolationWarning) as said:
+        frfno.identify(own, hard.u0[0, 0], hard.nu[0, 0], u[0, 0])
+    assert any("hard corner" in str(warning.message) for warning in said)
 
 
 def test_each_sample_gets_its_own_network_and_both_are_saved(model):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from frfno.data import layouts
 from frfno.data.labels import Labels
+from frfno.data.times import chosen_levels
 from frfno.equations import Equation
 from frfno.equations.arguments import as_tensor, make_problem, require, require_zero_walls
 from frfno.files.choosing import Arrays, listing, matching, open_arrays, stacked, with_neighbours
@@ -21,7 +22,6 @@ from frfno.files.placing import placed, placement_of
 from frfno.files.storage import require_format
 from frfno.files.stored import StoredArray
 from frfno.labelled.description import SPACE, parsed_axes
-from frfno.labelled.lines import counts
 from frfno.labelled.placement import Advice, Placement, on_stated_box
 from frfno.settings.problem import DataSettings
 
@@ -95,6 +95,8 @@ class Part:
         try:
             self._arrange(free and not equation.known)
             self._choose_times(stated.get("horizon"))
+            if "nu" in self.fields:
+                self._refuse_second_nu()
             self.numbers = {
                 key: self._given(key) for key in ("nu", "alpha", "s") if key not in self.fields
             }
@@ -217,7 +219,7 @@ class Part:
         self.shape = self.fields["u"].shape[-len(nodes) :]
 
     def _choose_times(self, horizon: float | None) -> None:
-        own, data, self.start = self.placements["u"], self.data, 0
+        own, data = self.placements["u"], self.data
         count = own.shape[own.roles.index("t")] if "t" in own.roles else 0
         if not count:
             if data.time is not None or data.snapshots > 1:
@@ -232,40 +234,8 @@ class Part:
             begun = given.shape == first.shape and bool(
                 (given - first).norm() <= 1e-5 * given.norm()
             )
-            stored = own.label("t").numbers
-            physical = stored is not None and not counts(stored)
-            times = (
-                stored - stored[0] * begun
-                if stored is not None and physical
-                else np.arange(count) + (not begun)
-            )
-            last = count - 1
-            if data.time is not None:
-                listed = stored if stored is not None else times
-                if (
-                    abs(listed[last := int(np.abs(listed - data.time).argmin())] - data.time)
-                    > 1e-3 * data.time
-                ):
-                    raise ValueError(
-                        f"data.time={data.time} is not stored: the "
-                        f"{'times' if physical else 'steps'} run from "
-                        f"{listed[0]:.6g} to {listed[-1]:.6g}, and the nearest is "
-                        f"{listed[last]:.6g}"
-                    )
-            later = [i for i in range(last + 1) if times[i] > 0]
-            wanted = data.snapshots if data.snapshots > 1 or data.time is not None else len(later)
-            if not later or len(later) % wanted:
-                raise ValueError(
-                    f"data.snapshots={wanted} does not divide the {len(later)} later time(s) that "
-                    "it holds"
-                )
-            self.levels = later[len(later) // wanted - 1 :: len(later) // wanted]
-            shares = times[self.levels] / times[last] * wanted
-            if np.abs(shares - np.arange(1, wanted + 1)).max() > 0.01:
-                raise ValueError(
-                    "its times are not equally spaced from the input's: choose one with data.time"
-                )
-            horizon = float(f"{times[last]:.7g}") if physical else horizon
+            self.levels, last = chosen_levels(own.label("t").numbers, count, begun, data)
+            horizon = horizon if last is None else last
         if horizon is not None and not np.isclose(horizon, self.equation.horizon):
             if self.equation.known and data.time is None:
                 raise ValueError(
@@ -275,6 +245,10 @@ class Part:
                 )
             self.equation = replace(self.equation, horizon=horizon)
 
+    def _refuse_second_nu(self) -> None:
+        if self.data.nu is not None and self.equation.known:
+            raise ValueError("data.nu has no effect, as the file holds nu: leave it out")
+
     def _given(self, name: str) -> np.ndarray:
         """ν or an order, from the file or else from the config."""
         array, setting = self._find(name, getattr(self.data.keys, name)), getattr(self.data, name)
@@ -282,8 +256,8 @@ class Part:
             values = array.read()
             values = values.reshape(-1) if math.prod(values.shape) in (1, len(self)) else values
             self.readings.append(f"{name}: {array.source}, as {values.size} number(s)")
-            if name == "nu" and setting is not None and self.equation.known:
-                raise ValueError("data.nu has no effect, as the file holds nu: leave it out")
+            if name == "nu":
+                self._refuse_second_nu()
             if len(values) not in (1, len(self)) and name != "nu":
                 raise ValueError(
                     f"{name} has shape {array.shape}, but u holds {len(self)} sample(s)"

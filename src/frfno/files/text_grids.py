@@ -1,8 +1,6 @@
 """The arrays of a CSV or text file: tables of values, or lists of points."""
 
 import math
-import re
-from collections import Counter
 from itertools import groupby
 from pathlib import Path
 
@@ -12,6 +10,15 @@ from frfno.equations import equation
 from frfno.files import text_cells
 from frfno.files.text_cells import LARGEST_FILE, Row, number
 from frfno.files.text_exports import Found, read_export
+from frfno.files.text_headers import (
+    INDEX_NAMES,
+    commented_names,
+    header_and_body,
+    heads_an_index,
+    is_label,
+    is_missing,
+    names_numbers,
+)
 from frfno.files.text_pivots import bare_pivot, commented_labels, pivot_labels
 from frfno.files.text_points import from_points, is_idle, names_points
 from frfno.labelled.description import SPACE, Description, role_of
@@ -19,8 +26,6 @@ from frfno.labelled.packing import require_complete
 from frfno.labelled.placement import Advice, place
 
 __all__ = ["LARGEST_FILE", "parse", "read_arrays", "read_columns", "read_text"]
-
-_INDEX_NAMES = ("", "index", "idx", "id", "i", "row", "unnamed: 0")
 
 
 def read_arrays(
@@ -68,7 +73,7 @@ def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
         return None
     names: list[str] | None = header.cells
     if header.numbers:
-        names = _commented_names(text_cells.comments(data), header, 1)
+        names = commented_names(text_cells.comments(data), header, 1)
         names = names or (usual if len(header.cells) == len(usual) else None)
     if names is None or "t" not in map(role_of, names):
         return None
@@ -78,7 +83,7 @@ def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
     kept = [
         i
         for i, name in enumerate(names)
-        if name.lower() not in (*_INDEX_NAMES, "sensor") and not is_idle(name)
+        if name.lower() not in (*INDEX_NAMES, "sensor") and not is_idle(name)
     ]
     body = [Row(row.line, row.cells + [""] * (len(names) - len(row.cells))) for row in body]
     if ragged := [row for row in body if any(row.cells[len(names) :])]:
@@ -91,23 +96,23 @@ def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
 def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) -> Found:
     if export := read_export(text_cells.decode(data).lstrip("\ufeff")):
         return export
-    names, body = _body(_without_gaps(_without_flags(text_cells.rows(data, ndim))))
+    names, body = header_and_body(_without_gaps(_without_flags(text_cells.rows(data, ndim))))
     width, remarks = len(body[0].cells), text_cells.comments(data)
     if names is not None and len(names) == width - 1 and not names_points(names, ndim):
         names = ["", *names]  # R, and pandas' to_string
-    names = names or _commented_names(remarks, body[0], ndim)
+    names = names or commented_names(remarks, body[0], ndim)
     if names is not None and len(names) == width - 1:
         names = ["", *names]
     lines = [row.line for row in body]
     if (
         names is not None
         and len(body) > 1
-        and (names_points(names, ndim) or _names_numbers(names, ndim))
+        and (names_points(names, ndim) or names_numbers(names, ndim))
     ):
         kept = [
             i
             for i, name in enumerate(names)
-            if name.lower() not in _INDEX_NAMES and not is_idle(name)
+            if name.lower() not in INDEX_NAMES and not is_idle(name)
         ]
         kept = [
             i
@@ -120,14 +125,14 @@ def _arrays(data: bytes, ndim: int, header: bool | None, resample: bool | None) 
                 names[i]: (column, Description()) for i, column in zip(kept, values.T, strict=True)
             }
         return from_points(values, lines, [names[i] for i in kept], ndim, resample)
-    indexed = names is not None and width > 1 and _heads_an_index(names, body, ndim)
+    indexed = names is not None and width > 1 and heads_an_index(names, body, ndim)
     if names is None and ndim and header is not False and (pivot := bare_pivot(body, header)):
         names, body, indexed = [pivot, *body[0].cells[1:]], body[1:], True
-    if names is None and len(body) > 1 and _is_label(body[0], body[0].cells, body[1:], header):
+    if names is None and len(body) > 1 and is_label(body[0], body[0].cells, body[1:], header):
         body = body[1:]
     if not indexed and width > 1 and (width != ndim + 1 or (names is None and ndim == 1)):
         rest = [Row(row.line, row.cells[1:]) for row in body]
-        indexed = _is_label(body[0], [row.cells[0] for row in body], rest, header)
+        indexed = is_label(body[0], [row.cells[0] for row in body], rest, header)
     values, lines = _values(body, list(range(indexed, width))), [row.line for row in body]
     if ndim and values.shape[1] == ndim + 1 and len(values) >= 3**ndim:
         return from_points(values, lines, [*SPACE[:ndim], ""], ndim, resample)
@@ -162,143 +167,10 @@ def _without_flags(rows: list[Row]) -> list[Row]:
     ]
 
 
-def _commented_names(remarks: dict[int, str], first: Row, ndim: int) -> list[str] | None:
-    """The columns as a comment above them names them: "# y x u", or COMSOL's "% x y u (1)"."""
-    for text in [text for line, text in remarks.items() if line < first.line][::-1][:4]:
-        text = re.sub(r"(?i)^(columns?|variables|fields?)\s*[:=]\s*|\s+type$", "", text)
-        text = re.sub(
-            r"\s*(\([^)]*\)|\[[^]]*\])|\s*@\s*(\S+=\S+?)(?=[\s,;]|$)",
-            lambda m: f"@{m[2]}" * bool(m[2]),
-            text,
-        )
-        names = [name.strip("\"'") for name in re.split(r"[\s,;|]+", text) if name]
-        fits = names_points(names, ndim) or _names_numbers(names, ndim)
-        if fits and len(names) == len(first.cells):
-            return names
-    return None
-
-
-def _names_numbers(names: list[str], ndim: int) -> bool:
-    """Whether the columns are named for arguments that take a number for each sample."""
-    return bool(
-        {"alpha", "s", "nu", "u0" if ndim == 1 else "nu"} & {name.lower() for name in names}
-    ) and (ndim < 2 or len(names) <= 5)
-
-
 def _blocks(lines: list[int], width: int) -> int:
     """The number of equal tables, set apart by blank lines or comments; 1 if there is only one."""
     sizes = [len(list(run)) for _, run in groupby(line - i for i, line in enumerate(lines))]
     return len(sizes) if len(set(sizes)) == 1 and sizes[0] >= 4 and len(lines) != width else 1
-
-
-def _body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
-    """The header, if any, and the rows of values: no titles, footers or empty margins."""
-    numeric = [row for row in rows if 2 * row.numbers >= sum(map(bool, row.cells)) > 0]
-    if not numeric:
-        raise ValueError("it holds no rows of numbers")
-    left = min(next(i for i, cell in enumerate(row.cells) if cell) for row in numeric)
-    widths = Counter(_trimmed(row.cells, left)[1] for row in numeric)
-    width = max(widths, key=lambda w: (widths[w], w))
-    # An empty last cell is a trailing delimiter, unless a header gives that column a name.
-    padded = min(len(row.cells) for row in numeric) - left
-    if any(
-        sum(map(bool, r.cells)) == padded == width + 1
-        for r in rows
-        if not r.numbers or r is rows[0]
-    ):
-        width = padded
-    rows = [Row(row.line, _trimmed(row.cells, left, width)[0]) for row in rows]
-
-    def is_prose(row: Row) -> bool:
-        """Words that cannot be a row of values with a typing error in it."""
-        words = [c for c in row.cells if c and number(c) is None and not _is_missing(c)]
-        if not words:
-            return not any(row.cells)
-        is_short = sum(map(bool, row.cells)) < width - 1 and row.numbers <= 4
-        return is_short or row.numbers == 0 or len(words) > max(2, row.numbers)
-
-    content = [i for i, row in enumerate(rows) if not is_prose(row) and row.numbers]
-    if not content:
-        raise ValueError("it holds no rows of numbers")
-    start, stop = content[0], content[-1] + 1
-    while start and not is_prose(rows[start - 1]):
-        start -= 1
-    while stop < len(rows) and not is_prose(rows[stop]):
-        stop += 1
-    body, above = rows[start:stop], [row.cells for row in rows[:start] if any(row.cells)]
-    names = None
-    if len(body) > 1 and _is_numbered_header(body):
-        names = body.pop(0).cells
-    elif named := [cells for cells in above[-3:] if len(cells) == width and names_points(cells, 1)]:
-        names = named[-1]  # perhaps above a row of units
-    elif above and sum(map(bool, above[-1])) >= width - 1:
-        short_of_one = len(above[-1]) == width - 1 and _counts([row.cells[0] for row in body])
-        names = above[-1] if len(above[-1]) == width or short_of_one else None
-    for row in body:
-        if len(row.cells) != width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cell(s), but most lines have {width}: the "
-                "table is ragged. Complete the line, or start it with # if it is a comment"
-            )
-    return names, body
-
-
-def _trimmed(cells: list[str], left: int, width: int = 0) -> tuple[list[str], int]:
-    """Cells without the empty margin on the left, or empty ones beyond `width`."""
-    cells = cells[left:] if not any(cells[:left]) else list(cells)
-    while len(cells) > width and not cells[-1]:
-        cells.pop()
-    return cells, len(cells)
-
-
-def _is_missing(cell: str) -> bool:
-    return cell.lower().lstrip("+-") in ("nan", "inf", "infinity", "na", "n/a", "null", "#n/a")
-
-
-def _counts(cells: list[str]) -> bool:
-    runs = ([str(start + i) for i in range(len(cells))] for start in (0, 1))
-    return len(cells) >= 3 and cells in runs
-
-
-def _is_monotone(cells: list[str]) -> bool:
-    steps = np.diff([math.nan if (value := number(cell)) is None else value for cell in cells])
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def _is_numbered_header(body: list[Row]) -> bool:
-    """A corner that is no number, column labels after it, and row labels under it."""
-    corner, *labels = cells = body[0].cells
-    column = [row.cells[0] for row in body[1:] if row.cells]
-    if len(cells) == len(body[-1].cells) - 1:
-        return _counts(cells) and _counts(column)
-    if number(corner) is not None or _is_missing(corner):
-        return False
-    named_rows = all(number(cell) is None for cell in column)
-    return _is_monotone(labels) and (_is_monotone(column) or (named_rows and not corner))
-
-
-def _heads_an_index(names: list[str], body: list[Row], ndim: int) -> bool:
-    if len(names) == ndim + 1 and names[0]:
-        return False
-    column = [row.cells[0] for row in body]
-    by_name = names[0].lower() in _INDEX_NAMES or all(number(cell) is None for cell in column)
-    labels_the_rest = (
-        all(number(name) is not None for name in names[1:])
-        or role_of(re.split(r"[\\/]", names[0])[0]) is not None
-    )
-    return by_name or (labels_the_rest and _is_monotone(column))
-
-
-def _is_label(first: Row, cells: list[str], rest: list[Row], header: bool | None) -> bool:
-    if not _counts(cells) or header is False:
-        return False
-    whole = all(cell.lstrip("+-").isdigit() for row in rest for cell in row.cells)
-    if whole and header is None and len(rest[0].cells) > 3:
-        raise ValueError(
-            f"line {first.line} is ambiguous: {', '.join(cells[:3])}, … could be labels or values. "
-            "Pass header=true to drop them, or header=false to keep them"
-        )
-    return header or not whole
 
 
 def _values(body: list[Row], columns: list[int], *, gaps: bool = False) -> np.ndarray:
@@ -306,7 +178,7 @@ def _values(body: list[Row], columns: list[int], *, gaps: bool = False) -> np.nd
     for i, row in enumerate(body):
         for j, column in enumerate(columns):
             value = number(cell := row.cells[column])
-            if gaps and (not cell or _is_missing(cell)):
+            if gaps and (not cell or is_missing(cell)):
                 value = math.nan
             elif value is None or not math.isfinite(value):
                 fault = f"holds {cell[:40]!r}, not a finite number" if cell else "is an empty cell"

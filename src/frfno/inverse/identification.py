@@ -23,6 +23,7 @@ from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors, checked_na
 from frfno.labelled.data_arrays import unlabelled
 from frfno.solver.report import AccuracyWarning
 from frfno.surrogate import ranges
+from frfno.surrogate.judging import judged
 from frfno.surrogate.loading import load
 from frfno.surrogate.surrogate import Surrogate
 
@@ -212,7 +213,7 @@ class _Task:
         else:
             for time in {reading.times[reading.times > 0][0], reading.times[-1]}:
                 posed = replace(best, time=torch.full_like(best.time, time))
-                ranges.warn_outside(by_model.ranges, posed, by_model.operator.trunk)
+                ranges.warn(judged(by_model, posed)[1])
         fit = reported(optimum, unknowns, best, seen, unit, trained=by_model is not None)
         if plot is not None:
             shown = {"nu_field": best.nu, "u0": best.u0}

@@ -9,7 +9,7 @@ from frfno.evaluation import figures
 from frfno.evaluation.scoring import errors
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.harness.bench import Bench, Outcome
-from frfno.studies.harness.comparison import conditions, minutes
+from frfno.studies.harness.comparison import minutes, seeds_and_machines
 from frfno.surrogate.calibration import calibrated
 from frfno.surrogate.loading import load, shipped
 from frfno.surrogate.ranges import statistics
@@ -26,7 +26,7 @@ def run(bench: Bench) -> Outcome:
         samples, steps = _PUBLISHED.get(name, _USUAL)
         sizes = [f"data.samples={samples}", f"trainer.max_steps={steps}"] * (bench.budget != "toy")
         runs = {}
-        if name != "navier_stokes_3d":  # whose wide family would take days to label
+        if name != "navier_stokes_3d":  # whose labels cost the most, even on gentle fields
             runs["wide"] = bench.train(
                 f"{name}_wide", *common, "data.test_family=published", experiment="wide"
             )
@@ -49,11 +49,7 @@ def run(bench: Bench) -> Outcome:
         axes.barh([" ".join(row[:2]) for row in rows], [float(row[-1]) for row in rows])
         axes.set(xlabel="validation error (%)")
     header = ["", "trained on", "weights", "samples", "steps", "labels, min", "training, min"]
-    note = (
-        "Trained"
-        + conditions(bench.records).partition("trained")[2]
-        + " Seed 0, unless the command says."
-    )
+    note = f"Validated on draws of the family trained on; {seeds_and_machines(bench.records)}"
     return Outcome([Table("Budgets", [*header, "validation error, %"], rows, note)])
 
 

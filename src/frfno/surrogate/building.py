@@ -56,7 +56,8 @@ def adapt(surrogate: Surrogate, train: Labels | Streamed, data: DataSettings) ->
     operator, found = surrogate.operator, []
     moments: dict[Any, Any] = {}
     for labels in pieces(train):
-        found += [ranges.measure(labels.level(i)[0], operator.trunk) for i in (0, -1)]
+        ends = {0, labels.u.shape[1] - 1}
+        found += [ranges.measure(labels.level(i)[0], operator.trunk) for i in ends]
         channels: dict[Any, Any] = operator.channels_to_scale(
             labels.problem, labels.u.flatten(0, 1)
         )

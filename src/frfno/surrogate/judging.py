@@ -55,14 +55,20 @@ def answers(
         if sentences and outside == "raise":
             raise ValueError(f"{sentences[0]}: use frfno.solve, or pass outside='solve'")
         if sentences and outside == "solve":
-            results.append(_shared(model, problem, nodes, beyond))
+            results.append(_shared(model, problem, nodes, beyond, special))
             continue
         reasons.update({sentence.partition(" is ")[0]: sentence for sentence in sentences})
         results.append(model.routed(problem, nodes, special))
     return results, list(reasons.values())
 
 
-def _shared(model: "Surrogate", problem: Problem, nodes: int | None, beyond: Samples) -> Fields:
+def _shared(
+    model: "Surrogate",
+    problem: Problem,
+    nodes: int | None,
+    beyond: Samples,
+    special: Samples | None,
+) -> Fields:
     """The solver's answers for the samples `beyond`, and the model's for the others."""
     if problem.time.requires_grad and torch.is_grad_enabled():
         raise ValueError("outside='solve' gives no gradient in time: detach it, or pass 'warn'")
@@ -70,7 +76,8 @@ def _shared(model: "Surrogate", problem: Problem, nodes: int | None, beyond: Sam
         raise ValueError("outside='solve' would leave out the further fields: pass 'warn'")
     result = problem.u0.clone()
     if not bool(beyond.all()):
-        result[~beyond] = model.answer(problem[~beyond], nodes)
+        special = None if special is None else special[~beyond]
+        result[~beyond] = model.routed(problem[~beyond], nodes, special)
     for time in filter(None, problem.time[beyond].unique().tolist()):
         rows = beyond & (problem.time == time)
         p = problem[rows]

@@ -28,16 +28,22 @@ def machine(hardware: Mapping[str, Any]) -> str:
 def conditions(records: Mapping[str, Record]) -> str:
     """The truth, seeds and hardware that a table's runs share."""
 
-    def joined(values: list[object]) -> str:
-        return ", ".join(map(str, dict.fromkeys(values)))
-
     runs = list(records.values())
-    machines = [machine(run["hardware"]) for run in runs]
     return (
-        f"Mean relative L2 error of {joined([len(r['orders']['s']) for r in runs])} "
-        f"{runs[0]['split']} cases against {joined([r['labels'] for r in runs])} labels; seed "
-        f"{joined([r['seed'] for r in runs])}; trained on {joined(list(machines))}."
+        f"Mean relative L2 error of {_joined([len(r['orders']['s']) for r in runs])} "
+        f"{runs[0]['split']} cases against {_joined([r['labels'] for r in runs])} labels; "
+        f"{seeds_and_machines(records)}"
     )
+
+
+def seeds_and_machines(records: Mapping[str, Record]) -> str:
+    seeds = _joined([run["seed"] for run in records.values()])
+    machines = _joined([machine(run["hardware"]) for run in records.values()])
+    return f"seed {seeds}; trained on {machines}."
+
+
+def _joined(values: list[object]) -> str:
+    return ", ".join(map(str, dict.fromkeys(values)))
 
 
 def versus(
