@@ -26,7 +26,7 @@ from frfno.data.plan import plan
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table
 from frfno.studies.harness.timing import interleaved
-from frfno.studies.harness.work_precision import Point, seconds_at
+from frfno.studies.harness.work_precision import Point, front, seconds_at
 
 RELEASE, ROOT = "e4bcd4d", Path(__file__).resolve().parents[1]
 HEADER = ["work", "ours, at tol=1e-3", "error, %", "against", "its time", "its error, %", "ratio"]
@@ -54,7 +54,7 @@ def race(title, ours, name, theirs, truth, rounds):
     points = [Point(*key, errors[key], t.per(len(truth)), t) for key, t in times.items()]
     CURVES[title], default = points, next(p for p in points if p.setting == "tol=0.001")
     equal = seconds_at(points, name, default.error, "single")
-    cells = f"{1e3 * equal:.3g} ms", "the same", f"{equal / default.single.median:.2f}×"
+    cells = f"{1e3 * equal:.3g} ms", "the same", f"{equal / default.single.median:.2g}×"
     return [title, str(default.single), f"{default.error:.2g}", name, *cells]
 
 
@@ -190,14 +190,12 @@ def diagrams(path):
     with figures.canvas(path, 1, len(CURVES), (4.2, 3.6)) as (panels,):
         for axes, (title, points) in zip(panels, CURVES.items(), strict=True):
             for family in dict.fromkeys(point.family for point in points):
-                own = [(1e3 * p.single.median, p.error) for p in points if p.family == family]
-                best = sorted(a for a in own if not any(b[0] < a[0] and b[1] <= a[1] for b in own))
+                best = front(points, family, "single")
                 axes.loglog(
                     *zip(*best, strict=True), "o-" if family == "frfno" else "s--", label=family
                 )
             axes.set(xlabel="time per field (ms)", ylabel="error (%)")
             axes.set_title(title, fontsize=10)
-            axes.tick_params(which="minor", labelbottom=False)
             axes.grid(alpha=0.3)
             axes.legend()
 

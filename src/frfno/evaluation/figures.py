@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from frfno.evaluation.metrics import relative_l2
@@ -23,8 +25,22 @@ def canvas(
     """Yield a (rows, columns) array of axes, each of `size` inches, then save the figure."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     yield figure.subplots(rows, columns, squeeze=False)
+    for axes in figure.axes:
+        _plain_ticks(axes.xaxis)
+        _plain_ticks(axes.yaxis)
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=110)
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """On a short log axis, Matplotlib's labels overlap or leave one alone: use 1, 2, 5, 10."""
+    if not isinstance(axis.get_major_locator(), LogLocator):
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1, 3)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None = None) -> None:
@@ -38,9 +54,11 @@ def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None
     if grid.ndim == 1:
         axes.plot(grid.coordinates()[0], values)
         return
+    signed = limit is not None or values.min() < 0  # panels that share a limit share their colours
     limit = limit or float(np.abs(values).max()) or 1.0
+    colours, least = ("RdBu_r", -limit) if signed else ("Reds", 0)
     extent = (0, grid.lengths[0], 0, grid.lengths[1])
-    shown = axes.imshow(values.T, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+    shown = axes.imshow(values.T, colours, vmin=least, vmax=limit, origin="lower", extent=extent)
     axes.set_ylabel("y")
     axes.figure.colorbar(shown, ax=axes, shrink=0.8)
 

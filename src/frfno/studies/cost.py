@@ -79,9 +79,7 @@ def _diagram(bench: Bench, points: list[Point], nodes: int) -> None:
             panels, ("single", "batched"), ("One query", "In a batch"), strict=True
         ):
             for family in dict.fromkeys(point.family for point in points):
-                line = [
-                    (1e3 * getattr(p, mode).median, p.error) for p in points if p.family == family
-                ]
+                line = work_precision.front(points, family, mode)
                 style = "s--" if "solver" in family else "o-"
                 axes.loglog(*zip(*line, strict=True), style, label=family, markersize=4)
             axes.set(title=title, xlabel="time per query (ms)", ylabel=f"error at {nodes}² (%)")

@@ -79,4 +79,4 @@ def error_curves(path: Path, records: Mapping[str, Record]) -> None:
         axes.set_xticks(nodes, list(map(str, nodes)))
         axes.set_xticks([], minor=True)
         axes.set(xlabel="nodes per axis", ylabel="relative L2 error (%)")
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))

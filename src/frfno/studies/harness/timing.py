@@ -21,7 +21,9 @@ class Timing:
 
     def __str__(self) -> str:
         unit, name = (1, "s") if self.median >= 1 else (1e3, "ms")
-        median, low, high = (f"{unit * t:.3g}" for t in (self.median, self.low, self.high))
+        median, low, high = (
+            f"{float(f'{unit * t:.3g}'):g}" for t in (self.median, self.low, self.high)
+        )
         return f"{median} {name} ({low} to {high})"
 
 

@@ -85,6 +85,12 @@ def cheapest(points: Sequence[Point], family: str, error: float, mode: str) -> P
     return min(good, key=lambda point: getattr(point, mode).median, default=None)
 
 
+def front(points: Sequence[Point], family: str, mode: str) -> list[tuple[float, float]]:
+    """The milliseconds and errors of a family's settings that no other of its settings beats."""
+    own = [(1e3 * getattr(p, mode).median, p.error) for p in points if p.family == family]
+    return sorted(a for a in own if not any(b[0] < a[0] and b[1] <= a[1] for b in own))
+
+
 def seconds_at(points: Sequence[Point], family: str, error: float, mode: str) -> float | None:
     """The time a family needs for `error`, between its cheapest settings on logarithmic axes.
 
