@@ -17,16 +17,18 @@ from frfno.settings.base import flatten
 from frfno.studies.harness.bench import markdown
 
 DOCS = Path(__file__).parent
+HEADER = "| Key | Default | Meaning |", "|---|---|---|"
 MARKED = re.compile(r"(<!-- (?:table|example): (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def keys() -> str:
     default = dict(flatten(Settings.of(compose.fresh([])).model_dump()))
-    rows = ["| Key | Default | Meaning |", "|---|---|---|"]
+    sections: dict[str, list[str]] = {}
     for key, meaning in Settings.keys_and_meanings():
         value = f"`{json.dumps(default[key])}`" if key in default else ""
-        rows.append(f"| `{key}` | {value} | {meaning} |")
-    return "\n".join(rows) + "\n"
+        title = key.partition(".")[0] if "." in key else "The run"
+        sections.setdefault(title, [*HEADER]).append(f"| `{key}` | {value} | {meaning} |")
+    return "\n".join(f"## {title}\n\n" + "\n".join(rows) + "\n" for title, rows in sections.items())
 
 
 def commands() -> str:
@@ -34,7 +36,7 @@ def commands() -> str:
     for name in [name for name in COMMANDS if name != "train"]:
         module = importlib.import_module(f"frfno.cli.{name}")
         parts += [f"## {name}\n", f"```text\n{module.__doc__.strip()}\n```\n"]
-        rows = ["| Key | Default | Meaning |", "|---|---|---|"]
+        rows = [*HEADER]
         for key, option in getattr(module, "OPTIONS", {}).items():
             default = "auto" if key == "device" else option.default
             shown = (
