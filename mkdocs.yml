@@ -11,7 +11,7 @@ validation:
 theme:
   name: material
   font: false  # nothing is fetched
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
 extra_css: [style.css]
 markdown_extensions:
   - pymdownx.highlight

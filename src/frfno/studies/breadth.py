@@ -69,7 +69,7 @@ def run(bench: Bench) -> Outcome:
         axes.legend(fontsize=8)
     header = ["equation", "model", "nodes", "error, %", "finest, fresh draw"]
     header += ["finest, fixed padding", "finest, the paper's", "steps"]
-    return Outcome([Table("The further equations", header, rows, conditions(bench.records))])
+    return Outcome([Table("Errors by equation and model", header, rows, conditions(bench.records))])
 
 
 def _both_paddings(bench: Bench, label: str, settings: Sequence[str]) -> None:

@@ -29,8 +29,10 @@ def conditions(records: Mapping[str, Record]) -> str:
     """The truth, seeds and hardware that a table's runs share."""
 
     runs = list(records.values())
+    least, *more = sorted({len(run["orders"]["s"]) for run in runs})
+    count = f"{least} to {more[-1]}" if more else least
     return (
-        f"Mean relative L2 error of {_joined([len(r['orders']['s']) for r in runs])} "
+        f"Mean relative L2 error of {count} "
         f"{runs[0]['split']} cases against {_joined([r['labels'] for r in runs])} labels; "
         f"{seeds_and_machines(records)}"
     )
