@@ -175,8 +175,9 @@ def test_a_hard_corner_is_warned_of_by_predict_and_by_identify():
     with pytest.warns(frfno.ExtrapolationWarning, match="hard corner"):
         u = own.predict(*arguments(hard))
     with pytest.warns(frfno.ExtrapolationWarning) as said:
-        frfno.identify(own, hard.u0[0, 0], hard.nu[0, 0], u[0, 0])
+        fit = frfno.identify(own, hard.u0[0, 0], hard.nu[0, 0], u[0, 0])
     assert any("hard corner" in str(warning.message) for warning in said)
+    assert any("hard corner" in note for note in fit.notes)
 
 
 def test_each_sample_gets_its_own_network_and_both_are_saved(model):

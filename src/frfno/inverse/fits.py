@@ -118,9 +118,10 @@ def reported(
     best: Problem,
     seen: Observations,
     unit: np.ndarray,
-    *,
-    trained: bool,
+    beyond: list[str] | None,
 ) -> Fit:
+    """`beyond` says why a model is not to be trusted on the answer; None for the solver's fit."""
+    trained = beyond is not None
     labels, x = unknowns.labels, optimum.x
     known = spread(optimum, len(labels), stated=seen.noise is not None)
     mean = float(best.nu.mean())
@@ -132,7 +133,10 @@ def reported(
     }
     errors = {label: float(known.errors[i] * units[i]) for i, label in enumerate(labels)}
 
-    notes: list[tuple[type[Warning], str]] = []
+    notes: list[tuple[type[Warning], str]] = [
+        (ExtrapolationWarning, f"{sentence}: finish through the solver, with polish=True")
+        for sentence in beyond or ()
+    ]
     vague = [
         label
         for i, label in enumerate(labels)

@@ -22,8 +22,7 @@ from frfno.inverse.observations import Observations, Reading
 from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors, checked_names
 from frfno.labelled.data_arrays import unlabelled
 from frfno.solver.report import AccuracyWarning
-from frfno.surrogate import ranges
-from frfno.surrogate.judging import judged
+from frfno.surrogate.judging import judged, once_each
 from frfno.surrogate.loading import load
 from frfno.surrogate.surrogate import Surrogate
 
@@ -207,14 +206,14 @@ class _Task:
                 )
         assert optimum is not None
         best = unknowns.problems(torch.from_numpy(optimum.x)[None])
-        by_model = None if self.polish else surrogate
-        if by_model is None:
+        beyond = None
+        if surrogate is None or self.polish:
             forward(best, False)  # so that the solver says what it has to of the answer
         else:
-            for time in {reading.times[reading.times > 0][0], reading.times[-1]}:
-                posed = replace(best, time=torch.full_like(best.time, time))
-                ranges.warn(judged(by_model, posed)[1])
-        fit = reported(optimum, unknowns, best, seen, unit, trained=by_model is not None)
+            times = sorted({reading.times[reading.times > 0][0], reading.times[-1]})
+            posed = (replace(best, time=torch.full_like(best.time, time)) for time in times)
+            beyond = once_each(s for problem in posed for s in judged(surrogate, problem)[1])
+        fit = reported(optimum, unknowns, best, seen, unit, beyond)
         if plot is not None:
             shown = {"nu_field": best.nu, "u0": best.u0}
             fields = {

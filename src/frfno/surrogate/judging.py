@@ -1,7 +1,7 @@
 """Which samples a model can be trusted on, and what becomes of the rest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -49,7 +49,7 @@ def answers(
     model: "Surrogate", problems: Sequence[Problem], nodes: int | None, outside: str
 ) -> tuple[list[Fields], list[str]]:
     """For each problem; and one sentence for each thing that is left to warn of."""
-    results, reasons = [], {}
+    results, reasons = [], []
     for problem in problems:
         beyond, sentences, special = judged(model, problem)
         if sentences and outside == "raise":
@@ -57,9 +57,14 @@ def answers(
         if sentences and outside == "solve":
             results.append(_shared(model, problem, nodes, beyond, special))
             continue
-        reasons.update({sentence.partition(" is ")[0]: sentence for sentence in sentences})
+        reasons += sentences
         results.append(model.routed(problem, nodes, special))
-    return results, list(reasons.values())
+    return results, once_each(reasons)
+
+
+def once_each(sentences: Iterable[str]) -> list[str]:
+    """The last of those that speak of the same thing, as at several times."""
+    return list({sentence.partition(" is ")[0]: sentence for sentence in sentences}.values())
 
 
 def _shared(
