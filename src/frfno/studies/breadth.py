@@ -31,7 +31,10 @@ def run(bench: Bench) -> Outcome:
     for name, model in (
         itertools.product(names or PUBLISHED, models or _MODELS) if names or models else ()
     ):
-        _both_paddings(bench, f"{name}_{model}", (f"model={model}", f"equation={name}"))
+        settings = f"model={model}", f"equation={name}"
+        _both_paddings(bench, label := f"{name}_{model}", settings)
+        if label == "burgers_periodic_frfno":  # whose default loss is not the paper's
+            bench.train(f"{label}_mse", *settings, "loss.name=mse", experiment="breadth")
     if "diagonal" in kept:
         knockout = "model=frfno", "equation=coupled", "ablation=diagonal_propagator"
         _both_paddings(bench, "coupled_diagonal", knockout)
@@ -41,10 +44,8 @@ def run(bench: Bench) -> Outcome:
         if (trained := bench.stored(label := f"{name}_{variant}")) is None:
             continue
         record = bench.stored(f"{label}_proportional") or trained
-        fixed, fresh = (
-            figure(finest(trained)) * (record is not trained),
-            bench.stored(f"{label}_fresh"),
-        )
+        other = bench.stored(f"{label}_mse") if record is trained else trained
+        fixed, fresh = figure(finest(other)) if other else "", bench.stored(f"{label}_fresh")
         column = _MODELS.index(record["model"])
         if variant == "diagonal":
             rows.append(
@@ -68,7 +69,7 @@ def run(bench: Bench) -> Outcome:
         axes.invert_yaxis()
         axes.legend(fontsize=8)
     header = ["equation", "model", "nodes", "error, %", "finest, fresh draw"]
-    header += ["finest, fixed padding", "finest, the paper's", "steps"]
+    header += ["finest, fixed padding or MSE", "finest, the paper's", "steps"]
     return Outcome([Table("Errors by equation and model", header, rows, conditions(bench.records))])
 
 
