@@ -11,6 +11,7 @@ from frfno.files.containers import is_container, open_container, require_file
 from frfno.files.stored import Index, StoredArray
 from frfno.files.text_grids import read_arrays
 from frfno.labelled.description import SPACE, Label, bare, role_of
+from frfno.labelled.lines import runs_one_way
 
 ARGUMENTS = ("u0", "nu", "alpha", "s", "observed", "mask")
 Arrays = Mapping[str, StoredArray]
@@ -121,8 +122,7 @@ def _along(name: str, array: StoredArray) -> tuple[int, np.ndarray] | None:
     if len(varying) != 1:
         return None
     line = np.moveaxis(values, varying[0], 0).reshape(values.shape[varying[0]], -1)[:, 0]
-    steps = np.diff(line)
-    return (varying[0], line) if (steps > 0).all() or (steps < 0).all() else None
+    return (varying[0], line) if runs_one_way(line) else None
 
 
 def _vector(array: StoredArray | None, size: int) -> np.ndarray | None:

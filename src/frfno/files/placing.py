@@ -15,6 +15,11 @@ from frfno.labelled.placement import Advice, Placement, place, roles_of
 _PROBE = 2**20  # values that are looked at to judge an array
 
 
+def _probed(array: StoredArray, axis: int) -> int:
+    """The entries along `axis` that hold a probe's worth of values."""
+    return max(1, _PROBE * array.shape[axis] // math.prod(array.shape))
+
+
 def placement_of(
     array: StoredArray,
     equation: Equation,
@@ -28,8 +33,7 @@ def placement_of(
         if "batch" not in roles:
             return np.nan_to_num(array.read())
         axis = roles.index("batch")
-        count = max(1, _PROBE * array.shape[axis] // math.prod(array.shape))
-        return np.nan_to_num(array.read(slice(0, count), axis))
+        return np.nan_to_num(array.read(slice(0, _probed(array, axis)), axis))
 
     if advice.axes is None and main is None:
         _require_batch_first(array, equation, advice, lead)
@@ -46,7 +50,7 @@ def placed(
     axis = placement.roles.index("batch") if batched else 0
 
     def missing() -> int:
-        size = max(1, _PROBE * array.shape[axis] // math.prod(array.shape))
+        size = _probed(array, axis)
         parts = (array.read(slice(i, i + size), axis) for i in range(0, array.shape[axis], size))
         return sum(int(np.isnan(part).sum()) for part in parts)
 

@@ -1,6 +1,5 @@
 """Which lines and columns of a text table are headers, labels or prose, and which are values."""
 
-import math
 import re
 from collections import Counter
 
@@ -9,6 +8,7 @@ import numpy as np
 from frfno.files.text_cells import Row, number
 from frfno.files.text_points import names_points
 from frfno.labelled.description import role_of
+from frfno.labelled.lines import runs_one_way
 
 _LONGEST_MARGIN = 2049  # searched for a faulty cell, at a cost of its square
 INDEX_NAMES = ("", "index", "idx", "id", "i", "row", "unnamed: 0")
@@ -108,8 +108,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _is_monotone(cells: list[str]) -> bool:
-    steps = np.diff([math.nan if (value := number(cell)) is None else value for cell in cells])
-    return bool((steps > 0).all() or (steps < 0).all())
+    return runs_one_way(np.array([number(cell) for cell in cells], float))  # None becomes NaN
 
 
 def _is_numbered_header(body: list[Row]) -> bool:

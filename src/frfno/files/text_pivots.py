@@ -6,6 +6,7 @@ import numpy as np
 
 from frfno.files.text_cells import Row, number
 from frfno.labelled.description import Label, role_of
+from frfno.labelled.lines import runs_one_way
 
 _NAMED = re.compile(r"([^\W\d_]+)\s*[=_]\s*(\S+)")  # a label such as x=0.25
 
@@ -15,8 +16,7 @@ def _numbers(cells: list[str]) -> np.ndarray | None:
     values = [number(cell) for cell in cells]
     if None in values or len(values) < 2:
         return None
-    steps = np.diff(array := np.array(values, float))
-    return array if (steps > 0).all() or (steps < 0).all() else None
+    return array if runs_one_way(array := np.array(values, float)) else None
 
 
 def _label(name: str | None, cells: list[str]) -> Label:

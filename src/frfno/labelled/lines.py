@@ -98,6 +98,12 @@ def counts(coordinates: np.ndarray) -> bool:
     return ordered[0] in (0, 1) and bool((np.diff(ordered) == 1).all())
 
 
+def runs_one_way(values: np.ndarray) -> bool:
+    """Whether they rise or fall strictly, as coordinates do."""
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def ascending(coordinates: np.ndarray) -> np.ndarray | None:
     """The order that sorts them, or None if they are sorted."""
     order = np.argsort(coordinates, kind="stable")

@@ -103,17 +103,12 @@ def judge(ranges: Ranges, found: Statistics) -> tuple[Samples, list[str]]:
     return masks.any(0), sentences
 
 
-def outside(
-    ranges: Ranges, problem: Problem, trunk: int | None = None
-) -> tuple[Samples, list[str]]:
-    return judge(ranges, statistics(problem, trunk))
-
-
 def warn(sentences: list[str]) -> None:
     for sentence in sentences:
         advice = "check the prediction against frfno.solve"
         warnings.warn(f"{sentence}: {advice}", ExtrapolationWarning, stacklevel=3)
 
 
-def warn_outside(ranges: Ranges, problem: Problem, trunk: int | None = None) -> None:
-    warn(outside(ranges, problem, trunk)[1])
+def warn_outside(ranges: Ranges, problem: Problem) -> None:
+    """By the ranges in units alone, as the first release offered; `judging.judged` knows more."""
+    warn(judge(ranges, statistics(problem))[1])
