@@ -67,8 +67,8 @@ def start(tmp_path):
     """Start `python train.py ...` as a real process."""
     processes = []
 
-    def run(*arguments, env=None, **options):
-        command = [sys.executable, str(ROOT / "train.py"), *map(str, arguments)]
+    def run(*arguments, env=None, program=None, **options):
+        command = [sys.executable, *(program or [str(ROOT / "train.py")]), *map(str, arguments)]
         environment = {**os.environ, "OMP_NUM_THREADS": "1", **(env or {})}
         environment = {key: value for key, value in environment.items() if value is not None}
         pipes = {

@@ -14,5 +14,5 @@ labels:
   nodes: ${recipe.nodes}
 # Its trunk costs the same on every grid, so it trains on the labels' own.
 recipe:
-  mix: [["${labels.nodes}", 8]]
+  mix: [["${either:${labels.nodes},${recipe.nodes}}", 8]]
   network: {width: 24, hidden: 32, depth: 5, sources: 6}

@@ -57,4 +57,6 @@ def __getattr__(name: str) -> Any:
     """Training loads Lightning and Hydra, which solving and predicting do without."""
     if name in ("build", "configure", "train"):
         return getattr(import_module("frfno.cli.api"), name)
+    if name == "metrics":
+        return import_module("frfno.metrics")
     raise AttributeError(f"module 'frfno' has no attribute {name!r}")

@@ -183,3 +183,62 @@ def test_streamed_data_trains_to_the_same_weights(train, monkeypatch):
 def test_what_cannot_work_is_refused_at_once(settings, message, refused):
     pdebench("a.h5")
     assert message in refused("train", *settings.split())
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_times_that_are_whole_numbers_are_times(dtype, refused):
+    arrays = {"u0": WAVES[:, 0], "u": WAVES[:, 1:], "t": np.arange(1, 5, dtype=dtype)}
+    np.savez("a.npz", **arrays)
+    assert labels("data.file=a.npz")[1].problem.equation.horizon == 4
+    assert labels("data.file=a.npz", "data.time=2")[1].problem.equation.horizon == 2
+    known = "equation=burgers_periodic", "equation.ndim=1", "data.file=a.npz"
+    assert "equation.horizon=4" in refused("train", *known)
+    np.savez("a.npz", **arrays, horizon=0.4)  # they are steps after all
+    assert labels("data.file=a.npz")[1].problem.equation.horizon == 0.4
+
+
+def test_the_wells_layout(refused, train):
+    tracer, flow = RANDOM.random((12, 4, 8, 6)), RANDOM.random((12, 4, 8, 6, 2))
+    stress, depth = RANDOM.random((12, 4, 8, 6, 2, 2)), RANDOM.random((8, 1))
+    with h5py.File("w.hdf5", "w") as file:
+        file.update({"dimensions/time": np.arange(4), "scalars/alpha": -np.arange(12.0)})
+        file.update({"dimensions/r": np.arange(8) / 4, "dimensions/theta": np.arange(6) / 6})
+        file["dimensions"].attrs["spatial_dims"] = ["r", "theta"]
+        for dim, kind in ("r", "WALL"), ("theta", "PERIODIC"):
+            group = file.create_group(f"boundary_conditions/{dim}")
+            group.attrs.update(bc_type=kind, associated_dims=[dim])
+        file.update({"t0_fields/tracer": tracer, "t1_fields/flow": flow, "t2_fields/S": stress})
+        file["t0_fields/depth"] = depth
+        flags = {"sample_varying": False, "time_varying": False, "dim_varying": [True, False]}
+        file["t0_fields/depth"].attrs.update(flags)
+    keys = (
+        "data.file=w.hdf5",
+        "data.keys.u=[tracer,flow,S]",
+        "data.keys.extra=[depth,scalars/alpha]",
+    )
+    found = labels(*keys)[1]
+    equation, extra = found.problem.equation, found.problem.extra
+    assert (equation.walls, equation.horizon) == (("neumann", "periodic"), 3)
+    whole = np.concatenate([tracer[..., None], flow, stress.reshape(12, 4, 8, 6, 4)], -1)
+    assert relative(found.u, np.moveaxis(whole, -1, 2)[:3, 1:]) < 1e-7
+    assert relative(extra[2, 0, :, 3:4], depth) < 1e-7 and (extra[2, 1] == -2).all()
+    assert (found.problem.alpha == 1).all()
+    assert frfno.load(train(*GENERIC, *keys)).equation == equation
+    assert "contradicts" in refused("train", *GENERIC, *keys, "equation.walls=periodic")
+
+
+def test_weights_do_not_choose_the_files_that_evaluate_uses(train, refused, tmp_path):
+    np.savez("a.npz", u=WAVES)
+    frfno.load(train(*GENERIC, "data.file=a.npz")).save("downloaded.safetensors")
+    assert "trust_paths=true" in refused("evaluate", "checkpoint=downloaded.safetensors")
+    for i, key in enumerate(["trust_paths=true", "data.file=a.npz"]):
+        main(["evaluate", "checkpoint=downloaded.safetensors", key, f"out={i}"])
+        assert (
+            metrics(tmp_path / str(i))["rel_l2_percent"]
+            == metrics(tmp_path / "run")["rel_l2_percent"]
+        )
+    model = frfno.load(train("model.width=4", name="solved"))
+    model.config["paths"]["data"] = "chosen"
+    model.save("downloaded.safetensors")
+    main(["evaluate", "checkpoint=downloaded.safetensors", "out=2"])
+    assert Path("data").is_dir() and not Path("chosen").exists()

@@ -42,3 +42,19 @@ def test_users_text_stays_text(capsys):
     table.show()
     shown = capsys.readouterr().out
     assert "[red]x[/red]" in shown and "\x1b" not in shown
+
+
+def test_the_metric_objects_are_means_over_samples_however_they_are_divided():
+    from torchmetrics import MetricCollection
+
+    from frfno.metrics import CrossCorrelation, RelativeL2
+
+    truth = torch.randn(5, 2, 7, 6, generator=torch.Generator().manual_seed(0))
+    prediction = truth * (1 + torch.arange(5.0) / 10).view(-1, 1, 1, 1)
+    both = MetricCollection([RelativeL2(percent=True), CrossCorrelation()], compute_groups=False)
+    for part in slice(0, 1), slice(1, 1), slice(1, 5):
+        both.update(prediction[part], truth[part])
+    found = {name: float(value) for name, value in both.compute().items()}
+    assert found == pytest.approx({"RelativeL2": 20, "CrossCorrelation": 1}, 1e-5)
+    with pytest.raises(ValueError, match="component axis"):
+        RelativeL2()(prediction, truth[:, 0])

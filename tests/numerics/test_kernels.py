@@ -1,5 +1,7 @@
 """Each compiled loop against its torch form."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -49,3 +51,18 @@ def test_upwind_lines_solve_their_equation(solver, periodic, dim, drift):
     pad = [(1, 1)] + [(0, 0)] * 3, "wrap" if periodic else "constant"
     outflow = rightward + leftward - np.pad(rightward, *pad)[:-2] - np.pad(leftward, *pad)[2:]
     assert relative(x.numpy() + np.moveaxis(outflow, 0, dim) / 0.1 / diagonal.numpy(), b) < 1e-10
+
+
+def test_cold_processes_do_not_mix_up_their_compiled_code(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "import sys, time, numpy as np\n"
+        "from numba.core.caching import IndexDataCacheFile as Index\n"
+        "from frfno.numerics.compiled import compiled\n"
+        "save = Index._save_index\n"
+        "Index._save_index = lambda *a: (time.sleep(2), save(*a))\n"  # so that the two overlap
+        "size = compiled(lambda u: u.itemsize)\n"
+        "assert size(np.zeros(1, sys.argv[1])) == int(sys.argv[1][1])\n"
+    )
+    jobs = [subprocess.Popen([sys.executable, "kernel.py", kind]) for kind in ("f4", "f8")]
+    assert [job.wait() for job in jobs] == [0, 0]
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2

@@ -45,6 +45,7 @@ _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 # Keeps apart the folders of launches in the same second.
 OmegaConf.register_new_resolver("token", lambda: secrets.token_hex(2), use_cache=True, replace=True)
 OmegaConf.register_new_resolver("equal", lambda a, b: a == b, replace=True)
+OmegaConf.register_new_resolver("either", lambda a, b: b if a is None else a, replace=True)
 
 
 def pop(arguments: list[str], key: str) -> str | None:

@@ -12,8 +12,10 @@ Scores a run folder, a checkpoint or shipped weights with the config stored in i
   data.file=PAIRS                 the held-out part of your own pairs
   model.padding=proportional      the same Fourier weights under the other padding
   paths.data=FOLDER               the label cache
+  trust_paths=true                take those two from a file of weights too, as from a run folder
 """
 
+import copy
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,11 +26,11 @@ from frfno.cli.plugins import load_plugin
 from frfno.data.plan import plan
 from frfno.equations import describe
 from frfno.evaluation import record
-from frfno.evaluation.run_folder import CONFIG, new_folder
+from frfno.evaluation.run_folder import CONFIG, new_folder, read_config
 from frfno.evaluation.tables import run_table
 from frfno.settings.base import flatten
 from frfno.settings.run import upgraded
-from frfno.surrogate.loading import load
+from frfno.surrogate.loading import load, locate
 from frfno.training.config import check
 from frfno.training.devices import claim_device
 
@@ -56,6 +58,7 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     own = {"equation": equation, "model": {"name": surrogate.name, **surrogate.options}}
     own["trainer"] = stored["trainer"] | {"accelerator": "auto", "threads": None}  # this machine
     arguments = list(arguments)
+    stored = _with_confirmed_paths(stored, source, arguments)
     if (experiment := compose.pop(arguments, "experiment")) is not None:
         arguments = _test_settings(experiment) + arguments
     settings = check(compose.amended(stored | own, arguments))
@@ -66,6 +69,35 @@ def evaluate(source: str | Path, arguments: Sequence[str], folder: Path) -> dict
     device = claim_device(settings.trainer)
     surrogate = surrogate.with_options(settings.model.parameters).to(device)
     return record.evaluate(surrogate, plan(settings, device), settings, folder)
+
+
+def _with_confirmed_paths(
+    stored: dict[str, Any], source: str | Path, arguments: list[str]
+) -> dict[str, Any]:
+    """Weights do not choose what is read or written.
+
+    A path that they hold counts if the user confirms it, or if they lie in a run folder whose
+    config.yaml, which `resume` follows too, states the same.
+    """
+    trusted = (compose.pop(arguments, "trust_paths") or "false").lower()
+    if trusted not in ("true", "false"):
+        raise ValueError(f"trust_paths={trusted} is not allowed: give true or false")
+    if trusted == "true":
+        return stored
+    run, stored = locate(source).resolve().parent.parent, copy.deepcopy(stored)
+    stated = dict(flatten(read_config(run))) if (run / CONFIG).is_file() else {}
+    typed = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+    for key, value in list(flatten(stored)):
+        if value is None or key in typed or stated.get(key) == value:
+            continue
+        if key == "paths.data":
+            stored["paths"]["data"] = compose.fresh([])["paths"]["data"]
+        elif key in ("data.file", "data.test_file"):
+            raise ValueError(
+                f"checkpoint={source} names {value!r} as its {key}, and weights do not choose what "
+                f"is read: give {key}=FILE yourself, or confirm that one with trust_paths=true"
+            )
+    return stored
 
 
 def _test_settings(experiment: str) -> list[str]:

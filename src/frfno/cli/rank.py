@@ -1,6 +1,7 @@
 """One rank of a distributed job: python -m frfno.cli.rank FOLDER_OF_ITS_CONFIG RUN_FOLDER"""
 
 import os
+import signal
 import sys
 import threading
 import time
@@ -25,6 +26,8 @@ def main() -> None:
     threading.Thread(target=_exit_with, args=[os.getppid()], daemon=True).start()
     config, folder = read_config(Path(sys.argv[1])), Path(sys.argv[2])
     launch = import_quickly("frfno.training.launch")
+    if number := import_quickly("frfno.training.preemption").requeue_signal():
+        signal.signal(number, signal.SIG_IGN)  # the launcher gets it too, and has the ranks save
     with friendly_errors():
         load_plugin(config["plugin"])  # the launcher wrote this config, from the user's command
         try:

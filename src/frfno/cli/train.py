@@ -5,7 +5,8 @@ import math
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import hydra
@@ -19,9 +20,11 @@ from frfno.cli.errors import describe
 from frfno.evaluation.run_folder import FAILURE
 from frfno.files.storage import write_bytes
 from frfno.settings import Settings
-from frfno.training import launch
+from frfno.settings.training import TrainerSettings
+from frfno.training import launch, sharing
 from frfno.training.callbacks import DivergedError
 from frfno.training.config import check
+from frfno.training.preemption import requeueable
 
 WORKER = launch.WORKER
 
@@ -38,8 +41,10 @@ def run(arguments: list[str]) -> None:
     sys.argv = ["frfno train", *ordered]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the caller words the error
 
+    gpus = sharing.allowed_gpus()  # here, as submitit hides them from its jobs
+
     def task(composed: DictConfig) -> float:
-        return job(composed, ordered)
+        return job(composed, ordered, gpus)
 
     try:
         hydra.main(str(compose.CONF), "config", version_base="1.3")(task)()
@@ -49,8 +54,13 @@ def run(arguments: list[str]) -> None:
             del os.environ["HYDRA_FULL_ERROR"]
 
 
-def job(composed: DictConfig, typed: Sequence[str] = ()) -> float:
-    """One job, in whichever process the launcher gave it. Returns its validation error in %."""
+def job(composed: DictConfig, typed: Sequence[str] = (), gpus: Sequence[str] = ()) -> float:
+    """One job, in whichever process the launcher gave it. Returns its validation error in %.
+
+    Args:
+        typed: The command line.
+        gpus: Those that the command may use on the machine where it was typed.
+    """
     runtime = HydraConfig.get()
     folder, swept = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
     search = [source.path for source in runtime.runtime.config_sources if source.schema == "file"]
@@ -63,7 +73,13 @@ def job(composed: DictConfig, typed: Sequence[str] = ()) -> float:
             logger.variant = _variant(runtime.overrides.task, typed) or f"job {runtime.job.num}"
         if settings.trainer.threads is None and "LocalLauncher" in runtime.launcher._target_:
             settings.trainer.threads = runtime.launcher.cpus_per_task or 1  # all run at once
-        if (record := launch.train(settings, folder)) is None:
+        with ExitStack() as stack:
+            mine: list[str] = []
+            if swept and (count := _gpus_wanted(settings.trainer, runtime.launcher, len(gpus))):
+                locks, name = Path(runtime.sweep.dir, ".gpus"), f"job {runtime.job.num}"
+                mine = stack.enter_context(sharing.lease(gpus, count, locks, name))
+            record = requeueable(partial(launch.train, settings, folder, leased=len(mine)))
+        if record is None:
             return math.nan
         print(f"The run is in {folder}")
         return record["validation_percent"]
@@ -82,6 +98,15 @@ def job(composed: DictConfig, typed: Sequence[str] = ()) -> float:
         if not any(key.startswith("hydra.run.dir") for key in runtime.overrides.hydra):
             with suppress(OSError):
                 folder.rmdir()  # if empty: after a refused config, or on another node
+
+
+def _gpus_wanted(trainer: TrainerSettings, launcher: DictConfig, allowed: int) -> int:
+    """How many GPUs a job takes for itself, if the launcher runs jobs at once on this machine."""
+    at_once = launcher._target_.endswith(("LocalLauncher", "JoblibLauncher"))
+    asked = launcher.get("gpus_per_node")
+    if not at_once or not allowed or trainer.accelerator == "cpu" or asked == 0:
+        return 0
+    return (asked or allowed) if trainer.devices == "auto" else max(asked or 0, trainer.devices)
 
 
 def _variant(overrides: Sequence[str], typed: Sequence[str]) -> str:

@@ -3,17 +3,22 @@
 A recipe has a folder, and each chunk of samples a file named by the hash of its draws. So
 runs share whatever they have in common, and an interrupted generation keeps its chunks.
 Each chunk has its own lock, which the system frees when its holder dies: processes that
-want the same labels, be they ranks or separate jobs, divide the chunks between them.
+want the same labels, be they ranks or separate jobs, divide the chunks between them. A CPU solves
+one chunk at a time, and a GPU as many together as fill it.
 """
 
 import hashlib
 import json
 import logging
 import math
+import os
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import torch
 from filelock import FileLock, Timeout
 from rich.console import Console
@@ -23,19 +28,34 @@ from torch import Tensor
 from frfno.data.designs import Draws
 from frfno.data.labels import Labels, Recipe, concatenate
 from frfno.files.storage import NewerFormatError, read_tensors, unwritable, write_tensors
+from frfno.numerics.devices import with_float64
+from frfno.solver.chunks import ON_A_GPU
 from frfno.solver.report import UnstableError
 
 VERSION = 1
 _CHUNK_VALUES = 2**18  # decides which draws share a file, so changing it orphans existing caches
+_MOST_LOCKS = 128  # each is an open file, of which a process may be allowed only 256
 
 log = logging.getLogger(__name__)
+
+
+Stored = tuple[dict[str, Tensor], float]  # a chunk's tensors, and the seconds that they took
+
+
+@dataclass
+class _Chunk:
+    """The draws `rows` of a set, and their file."""
+
+    rows: np.ndarray
+    path: Path
+    stored: Stored | None
 
 
 class LabelCache:
     """Labels under `root`, made on `device` when they are missing or damaged."""
 
     def __init__(self, root: Path, device: torch.device, *, progress: bool = True) -> None:
-        self.root, self.device, self.progress = root, device, progress
+        self.root, self.device, self.progress = root, with_float64(device), progress
 
     def get(self, recipe: Recipe, draws: Draws, title: str = "labels") -> tuple[Labels, float]:
         """The labels, and the seconds that it once took to solve them."""
@@ -44,59 +64,72 @@ class LabelCache:
         equation = recipe.distribution.equation
         folder = self.root / f"{equation.name}-{recipe.scheme}-{recipe.nodes}-{key}"
         values = equation.components * math.prod(recipe.grid.refined(recipe.refinement).shape)
-        size = 2 ** int(math.log2(max(4, _CHUNK_VALUES // values)))
-        paths = {
-            start: folder / f"{draws[start : start + size].digest()[:24]}.safetensors"
-            for start in range(0, len(draws), size)
-        }
-        chunks = {start: self._read(path, warn=True) for start, path in paths.items()}
-        for start, chunk in chunks.items():
-            if chunk and not self._trusted(
-                paths[start], recipe, draws[start : start + size], chunk[0]
-            ):
-                chunks[start] = None
+        size, chunks = 2 ** int(math.log2(max(4, _CHUNK_VALUES // values))), []
+        for rows in np.split(np.arange(len(draws)), range(size, len(draws), size)):
+            path = folder / f"{draws[rows].digest()[:24]}.safetensors"
+            stored = self._read(path, warn=True)
+            usable = stored and self._trusted(path, recipe, draws[rows], stored[0])
+            chunks.append(_Chunk(rows, path, stored if usable else None))
         header = {"format": "frfno-labels", "version": VERSION, "recipe": description}
+        missing = [chunk for chunk in chunks if chunk.stored is None]
+        together = self._together(len(missing), size * values)
 
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        quiet = not self.progress or all(chunks.values())
+        quiet = not (self.progress and missing)
         with Progress(*columns, console=Console(stderr=True), disable=quiet) as bar:
-            done = sum(len(chunk[0]["s"]) for chunk in chunks.values() if chunk)
-            task = bar.add_task(title, total=len(draws), completed=done)
-            # First take the chunks that nobody is making, then wait for the others.
-            for timeout in (0, -1):
-                for start in [start for start, chunk in chunks.items() if chunk is None]:
-                    part = draws[start : start + size]
+            task = bar.add_task(title, total=len(draws))
+            while missing := [chunk for chunk in missing if chunk.stored is None]:
+                bar.update(task, completed=len(draws) - sum(len(chunk.rows) for chunk in missing))
+                with ExitStack() as locks:
+                    claimed = self._claim(missing, together, recipe, locks)
                     try:
-                        chunks[start] = self._make(paths[start], recipe, part, header, timeout)
-                    except Timeout:
-                        continue
-                    except UnstableError as error:
-                        raise UnstableError(error.reason, start + error.sample) from None
-                    bar.advance(task, len(part))
-        tensors, seconds = zip(*filter(None, chunks.values()), strict=True)
+                        self._make(claimed, recipe, draws, header)
+                    except torch.OutOfMemoryError:
+                        if not (together := len(claimed) // 2):
+                            raise
+            bar.update(task, completed=len(draws))
+        tensors, seconds = zip(*(chunk.stored for chunk in chunks if chunk.stored), strict=True)
         return Labels.from_tensors(equation, concatenate(tensors)), sum(seconds)
 
+    def _together(self, missing: int, values: int) -> int:
+        """How many chunks of so many values make one solve: a GPU's fill, or this rank's share."""
+        if self.device.type == "cpu":
+            return 1
+        share = math.ceil(missing / int(os.environ.get("WORLD_SIZE", 1)))
+        return max(1, min(ON_A_GPU // values, share, _MOST_LOCKS))
+
+    def _claim(
+        self, missing: list[_Chunk], most: int, recipe: Recipe, locks: ExitStack
+    ) -> list[_Chunk]:
+        """Lock chunks that nobody is making; if there are none, wait for the first of the others.
+
+        Those that another process has finished meanwhile are read instead.
+        """
+        locked = list(islice((c for c in missing if _locked(c.path, 0, locks)), most))
+        if not locked:  # it holds no lock while it waits, so two cannot wait for each other
+            _locked(missing[0].path, -1, locks)
+        for chunk in (locked := locked or missing[:1]):
+            stored = self._read(chunk.path, warn=False)
+            if stored and _is_measured(chunk.path, recipe, stored[0]):
+                chunk.stored = stored
+        return [chunk for chunk in locked if chunk.stored is None]
+
     def _make(
-        self, path: Path, recipe: Recipe, draws: Draws, header: dict[str, object], timeout: int
-    ) -> tuple[dict[str, Tensor], float]:
-        lock = FileLock(path.with_suffix(".lock"))
+        self, chunks: list[_Chunk], recipe: Recipe, draws: Draws, header: dict[str, object]
+    ) -> None:
+        if not chunks:
+            return
+        rows, start = np.concatenate([chunk.rows for chunk in chunks]), time.perf_counter()
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout)
-        except Timeout:
-            raise
-        except OSError as error:
-            raise unwritable(path, error) from error
-        try:
-            if (chunk := self._read(path, warn=False)) and _is_measured(path, recipe, chunk[0]):
-                return chunk
-            start = time.perf_counter()
-            tensors = recipe.make(draws, self.device)
-            seconds = time.perf_counter() - start
-            write_tensors(path, tensors, {**header, "seconds": seconds})
-            return tensors, seconds
-        finally:
-            lock.release()
+            made = recipe.make(draws[rows], self.device)
+        except UnstableError as error:
+            raise UnstableError(error.reason, int(rows[error.sample])) from None
+        each, sizes = (time.perf_counter() - start) / len(rows), [len(c.rows) for c in chunks]
+        parts = {name: tensor.split(sizes) for name, tensor in made.items()}
+        for i, chunk in enumerate(chunks):
+            tensors, seconds = {name: part[i] for name, part in parts.items()}, each * sizes[i]
+            write_tensors(chunk.path, tensors, {**header, "seconds": seconds})
+            chunk.stored = tensors, seconds
 
     def _trusted(
         self, path: Path, recipe: Recipe, draws: Draws, tensors: dict[str, Tensor]
@@ -112,7 +145,7 @@ class LabelCache:
         return True
 
     @staticmethod
-    def _read(path: Path, *, warn: bool) -> tuple[dict[str, Tensor], float] | None:
+    def _read(path: Path, *, warn: bool) -> Stored | None:
         if not path.is_file():
             return None
         try:
@@ -124,6 +157,17 @@ class LabelCache:
                 log.warning("%s; making it again", error)
             return None
         return tensors, float(header.get("seconds", 0))
+
+
+def _locked(path: Path, timeout: int, locks: ExitStack) -> bool:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        locks.enter_context(FileLock(path.with_suffix(".lock"), timeout))
+    except Timeout:
+        return False
+    except OSError as error:
+        raise unwritable(path, error) from error
+    return True
 
 
 def _is_measured(path: Path, recipe: Recipe, tensors: dict[str, Tensor]) -> bool:

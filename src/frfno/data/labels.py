@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from typing import Any, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -16,8 +17,10 @@ from frfno.data.fingerprint import fingerprint
 from frfno.equations import Equation, describe
 from frfno.equations.problem import Fields, Problem
 from frfno.numerics.caputo import bdf2_scale
+from frfno.numerics.devices import CPU, upload
 from frfno.numerics.grids import Grid
 from frfno.solver import uniform
+from frfno.solver.chunks import where_to_solve
 from frfno.solver.report import AccuracyWarning, UnstableError
 from frfno.solver.requests import MAX_STEPS, TOL
 from frfno.solver.schemes import scheme_named
@@ -64,13 +67,12 @@ class Labels:
         return type(self)(self.problem[samples], self.u[samples], *extra)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
-        extra = (
-            None if t is None else t.to(device, non_blocking=non_blocking)
-            for t in (self.history, self.kappa)
+        """A copy from the host never waits, and one to the host always does."""
+        u, *extra = (
+            None if t is None else upload(t, torch.device(device))
+            for t in (self.u, self.history, self.kappa)
         )
-        return type(self)(
-            self.problem.to(device), self.u.to(device, non_blocking=non_blocking), *extra
-        )
+        return type(self)(self.problem.to(device), u, *extra)  # type: ignore[arg-type]
 
     def sampled(self, grid: Grid) -> Self:
         """The same samples on another grid: at the nodes themselves, where the grids nest."""
@@ -158,19 +160,13 @@ class Recipe:
 
     def _solve(self, draws: Draws, factor: int, device: torch.device) -> dict[str, Tensor]:
         fine = self.grid.refined(factor)
-        problem = self.distribution.render(draws, fine).to(device, torch.float32)
+        problem = self.distribution.render(draws, fine).to(CPU, torch.float32)
+        problem = problem.to(where_to_solve(problem, device))
         times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
         solve = self._to_tolerance if self.scheme == "accurate" else self._uniformly
-        if bool((problem.time == problem.equation.horizon).all()):
-            return self._stored(problem, *solve(problem, times))
-        parts = []
-        for i, time in enumerate(problem.time.tolist()):  # a solve has one horizon
-            one = replace(problem[i : i + 1], equation=replace(problem.equation, horizon=time))
-            try:
-                parts.append(self._stored(one, *solve(one, times)) | {"time": one.time})
-            except UnstableError as error:
-                raise UnstableError(error.reason, i) from None
-        return concatenate(parts)
+        stored = self._stored(problem, *solve(problem, times))
+        usual = bool((problem.time == problem.equation.horizon).all())
+        return stored if usual else stored | {"time": problem.time}
 
     def _stored(
         self, problem: Problem, solution: uniform.Solution, extra: dict[str, Tensor]
@@ -199,14 +195,18 @@ class Recipe:
         from frfno.solver.methods import integrate  # loads numba
 
         grid, horizon = problem.grid, problem.equation.horizon
-        found = integrate(problem, [t * horizon for t in times], self.tol, self.max_steps)
+        ends = problem.time.cpu().numpy()  # the wide family gives each sample its own
+        stretch = np.where(ends == horizon, 1, ends.astype(float) / horizon)
+        at = [t * horizon for t in times]
+        found = integrate(problem, at, self.tol, self.max_steps, stretch=stretch)
         if found.error.max() > self.tol:
             raise UnstableError(
                 f"has an error of about {min(found.error.max(), 1):.2g} after labels.max_steps="
                 f"{self.max_steps}, above labels.tol={self.tol:g}, so it is no label: raise either",
                 int(found.error.argmax()),
             )
-        kappa = bdf2_scale(problem.alpha, horizon / _RESIDUAL_STEPS).to(found.u.dtype)
+        kappa = bdf2_scale(problem.alpha, horizon / _RESIDUAL_STEPS)
+        kappa = (kappa * upload(stretch, kappa.device) ** problem.alpha).to(found.u.dtype)
         slope = right_hand_side(problem.fused(), found.u[-1])
         history = grid.embed(found.u[-1] - problem.per_sample(kappa) * slope)
         solution = uniform.Solution(

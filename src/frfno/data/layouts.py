@@ -1,11 +1,12 @@
 """What the axes of a data set are, where its arrays do not say."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from frfno.files.stored import StoredArray
-from frfno.labelled.description import SPACE, Label
+from frfno.labelled.description import SPACE, Description, Label
 
 _FEWEST_NODES = 5  # a shorter axis holds channels
 
@@ -131,6 +132,23 @@ def _begins_with(array: StoredArray, lead: StoredArray, start: int, ndim: int) -
     ]
     given = lead.read(slice(0, 1)).squeeze()
     return first.shape == given.shape and bool(np.allclose(first, given, 1e-4, 0))
+
+
+def as_field(array: StoredArray, lead: StoredArray, roles: tuple[str, ...]) -> StoredArray:
+    """One number, or one for each sample of `lead`, spread over its nodes; others as they are."""
+    samples = lead.shape[roles.index("batch")] if "batch" in roles else 1
+    space = {role: n for role, n in zip(roles, lead.shape, strict=True) if role in SPACE}
+    size = math.prod(array.shape)
+    if (
+        size not in (1, samples)
+        or size == math.prod(space.values())
+        or size != max(array.shape, default=1)
+    ):
+        return array
+    values = np.broadcast_to(
+        array.read().reshape(-1, *[1] * len(space)), (samples, *space.values())
+    )
+    return StoredArray.of(array.source, values, Description(tuple(map(Label, ["batch", *space]))))
 
 
 def with_roles(array: StoredArray, roles: tuple[str, ...]) -> StoredArray:

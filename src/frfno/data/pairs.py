@@ -66,11 +66,13 @@ def settled(settings: Settings) -> Settings:
         part = open_parts("data.file", data.file or "", given, data, stack, free=True)[0]
     stated = {k: v for k, v in describe(part.equation).items() if describe(given).get(k) != v}
     for key in (
-        {"ndim", "channels_in", "channels_out"} & set(stated) & set(settings.equation.parameters)
+        {"ndim", "walls", "channels_in", "channels_out"}
+        & set(stated)
+        & set(settings.equation.parameters)
     ):
         raise ValueError(
             f"equation.{key}={getattr(given, key)} contradicts {part.name}, which has "
-            f"{stated[key]}: leave it out, or give data.axes"
+            f"{stated[key]}: leave it out{', or give data.axes' * (key != 'walls')}"
         )
     equation = EquationSettings.of(settings.equation.model_dump() | stated)
     data = data.model_copy(update={"snapshots": len(part.levels)})

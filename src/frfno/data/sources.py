@@ -17,12 +17,22 @@ from frfno.data.labels import Labels
 from frfno.data.times import chosen_levels
 from frfno.equations import Equation
 from frfno.equations.arguments import as_tensor, make_problem, require, require_zero_walls
-from frfno.files.choosing import Arrays, listing, matching, open_arrays, stacked, with_neighbours
+from frfno.files.choosing import (
+    Arrays,
+    distinct,
+    joined,
+    listing,
+    matching,
+    open_arrays,
+    stacked,
+    with_neighbours,
+)
 from frfno.files.placing import placed, placement_of
 from frfno.files.storage import require_format
 from frfno.files.stored import StoredArray
 from frfno.labelled.description import SPACE, parsed_axes
-from frfno.labelled.placement import Advice, Placement, on_stated_box
+from frfno.labelled.lines import counts
+from frfno.labelled.placement import Advice, Placement, on_stated_box, with_stated_walls
 from frfno.settings.problem import DataSettings
 
 VERSION = 1
@@ -122,7 +132,8 @@ class Part:
                     "and the result, as in data.keys.u0=x data.keys.u=y"
                 )
             groups = [path.partition("/")[0] for path in found]
-            if len(found) > 1 and not all(group[-1:].isdigit() for group in groups):
+            numbered = all(group[-1:].isdigit() for group in groups)
+            if not numbered and len(found := distinct(self.arrays, found)) > 1:
                 raise ValueError(
                     f"data.keys.{argument}={name} could be {listing(self.arrays, found)}: give one "
                     "in full"
@@ -131,7 +142,7 @@ class Part:
             first = with_neighbours(found[0], self.arrays)
             others = [self.arrays[path] for path in found[1:]]
             parts.append(stacked([first, *others], "batch") if others else first)
-        return parts[0] if len(parts) == 1 else stacked(parts, "component")
+        return parts[0] if len(parts) == 1 else joined(parts)
 
     def _arrange(self, free: bool) -> None:
         equation, keys, axes = self.equation, self.data.keys, self.data.axes
@@ -157,10 +168,12 @@ class Part:
             roles["u0"] = layouts.leading_roles(u0, ndim, inputs, timed=False, key=key)
             roles["u"] = layouts.following_roles(u, u0, roles["u0"], outputs, timed=True, key=key)
         found = {"u": u} | ({} if u0 is None else {"u0": u0})
-        found |= {
-            f"extra {name}": array for name in keys.extra if (array := self._find("extra", name))
-        }
         nodes = [n for n, role in zip(u.shape, roles["u"], strict=True) if role in SPACE]
+        found |= {
+            f"extra {name}": layouts.as_field(array, u, roles["u"])
+            for name in keys.extra
+            if (array := self._find("extra", name))
+        }
         nu = self._find("nu", keys.nu)
         if (
             nu is not None
@@ -186,6 +199,7 @@ class Part:
                 "channels_out": channels("u"),
             }
             self.equation = equation = replace(equation, ndim=len(nodes), **sizes)
+        self.equation = equation = with_stated_walls(equation, u.description.periodic)
         self.fields: dict[str, StoredArray] = {}
         self.placements: dict[str, Placement] = {}
         advice = Advice(resample=self.data.resample, axes_key=key, resample_key="data.resample")
@@ -234,14 +248,18 @@ class Part:
             begun = given.shape == first.shape and bool(
                 (given - first).norm() <= 1e-5 * given.norm()
             )
-            self.levels, last = chosen_levels(own.label("t").numbers, count, begun, data)
-            horizon = horizon if last is None else last
+            self.levels, last = chosen_levels(times := own.label("t").numbers, count, begun, data)
+            only_steps = (
+                horizon is not None and data.time is None and times is not None and counts(times)
+            )
+            horizon = horizon if last is None or only_steps else last
         if horizon is not None and not np.isclose(horizon, self.equation.horizon):
             if self.equation.known and data.time is None:
                 raise ValueError(
                     f"{self.name} holds results at time {horizon:g}, not "
                     f"{self.equation.horizon:g}: "
-                    f"pass equation.horizon={horizon:g}"
+                    f"pass equation.horizon={horizon:g}. If its times only count steps, "
+                    "store the final time beside them as `horizon`"
                 )
             self.equation = replace(self.equation, horizon=horizon)
 
@@ -252,6 +270,12 @@ class Part:
     def _given(self, name: str) -> np.ndarray:
         """ν or an order, from the file or else from the config."""
         array, setting = self._find(name, getattr(self.data.keys, name)), getattr(self.data, name)
+        if (
+            array is not None
+            and name != "nu"
+            and any(k.role in SPACE for k in array.description.labels)
+        ):
+            array = None  # a field that happens to bear the name, such as a stress S
         if array is not None and array.source not in self.used:
             values = array.read()
             values = values.reshape(-1) if math.prod(values.shape) in (1, len(self)) else values

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from frfno.labelled.lines import counts
 from frfno.settings.problem import DataSettings
 
 
@@ -12,13 +11,13 @@ def chosen_levels(
     """Equally spaced levels among `count`; and the last one's time, if the file states times.
 
     Args:
-        stored: The coordinates of the time axis, which may merely count its steps.
+        stored: The coordinates of the time axis, if it has any.
         begun: Whether the first level is the input itself.
     """
-    physical = stored is not None and not counts(stored)
+    physical = stored is not None
     times = np.arange(count) + (not begun)
-    if stored is not None and physical:
-        times = stored - stored[0] * begun
+    if stored is not None:
+        times = stored.astype(float) - stored[0] * begun
     last = count - 1
     if data.time is not None:
         listed = times if stored is None else stored

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import Equation
+from frfno.numerics.devices import upload
 from frfno.numerics.grids import Grid, Spectrum
 from frfno.numerics.spectra import spectra
 
@@ -41,10 +42,14 @@ class Problem:
             and samples[0] >= 0
         ):
             samples = slice(samples[0], samples[-1] + 1)  # a view, which keeps a number broadcast
+        elif isinstance(samples, np.ndarray):
+            samples = upload(
+                samples.nonzero()[0] if samples.dtype == bool else samples, self.u0.device
+            )
         return self._mapped(lambda tensor: tensor[samples])
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
-        return self._mapped(lambda tensor: tensor.to(device, dtype))
+        return self._mapped(lambda tensor: upload(tensor, torch.device(device), dtype))
 
     def detached(self) -> Self:
         return self._mapped(Tensor.detach)

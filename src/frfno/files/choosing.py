@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,8 +51,14 @@ def matching(arrays: Arrays, key: str) -> list[str]:
     for spelled in key.lstrip("/"), key.replace(".", "/"):
         if spelled in arrays:
             return [spelled]
-    exact = [name for name in arrays if name.rpartition("/")[2] == key]
-    return exact or [name for name in arrays if _leaf(name) == key.lower()]
+    names = [name for name, array in arrays.items() if not array.description.by_full_name]
+    exact = [name for name in names if name.rpartition("/")[2] == key]
+    return exact or [name for name in names if _leaf(name) == key.lower()]
+
+
+def distinct(arrays: Arrays, names: list[str]) -> list[str]:
+    """One name for each array, where links give it several."""
+    return list({id(arrays[name]): name for name in reversed(names)}.values())[::-1]
 
 
 def choose(name: str, path: Path, arrays: Arrays, key: str | None, ndim: int) -> StoredArray:
@@ -60,7 +67,7 @@ def choose(name: str, path: Path, arrays: Arrays, key: str | None, ndim: int) ->
         parts = [
             choose(name, path, arrays, part.strip(), ndim) for part in key.strip("[]").split(",")
         ]
-        return stacked(parts, "component")
+        return joined(parts)
     fitting = matching(arrays, key or name)
     if key is not None and not fitting:
         raise ValueError(f"{name}_key={key} is not in {path}, which holds {listing(arrays)}")
@@ -73,9 +80,11 @@ def choose(name: str, path: Path, arrays: Arrays, key: str | None, ndim: int) ->
             k for k, n in axes.items() if arrays[k].is_numeric and (n >= ndim if ndim else n <= 1)
         ]
         fitting = free if len(arrays) == 1 else fitting
-    if len(fitting) == 1:
+    if len(fitting := distinct(arrays, fitting)) == 1:
         return with_neighbours(fitting[0], arrays)
     if not fitting:
+        for refusal in filter(None, (array.refusal for array in arrays.values())):
+            raise ValueError(refusal)
         raise ValueError(
             f"{path} has no array that fits {name}: it holds {listing(arrays)}. One that is named "
             f"for something else is taken only if {name}_key asks for it"
@@ -84,6 +93,28 @@ def choose(name: str, path: Path, arrays: Arrays, key: str | None, ndim: int) ->
         f"{path} has several arrays that could be {name}: {listing(arrays, fitting)}. Choose one, "
         f"as in {name}_key={fitting[0]}"
     )
+
+
+def joined(parts: list[StoredArray]) -> StoredArray:
+    """Scalar and vector fields as the components of one."""
+    return stacked([scalar for part in parts for scalar in _components(part)], "component")
+
+
+def _components(array: StoredArray) -> list[StoredArray]:
+    labels = array.description.labels
+    if (axis := next((i for i, k in enumerate(labels) if k.role == "component"), None)) is None:
+        return [array]
+
+    def block(i: int, index: Index) -> np.ndarray:
+        cut = next((k for k, part in enumerate(index) if part != slice(None)), 0)
+        return array.read(index[cut], cut + (cut >= axis)).take(i, axis)
+
+    shape = array.shape[:axis] + array.shape[axis + 1 :]
+    description = replace(array.description, labels=labels[:axis] + labels[axis + 1 :])
+    return [
+        StoredArray.sliced(array.source, shape, True, partial(block, i), description)
+        for i in range(array.shape[axis])
+    ]
 
 
 def stacked(parts: list[StoredArray], role: str) -> StoredArray:
@@ -137,6 +168,8 @@ def _is_coordinate(name: str, array: StoredArray) -> bool:
 def with_neighbours(name: str, arrays: Arrays) -> StoredArray:
     """An array, labelled by the coordinates x, y, z and t that are stored beside it."""
     array, group = arrays[name], name.rpartition("/")[0]
+    if array.refusal:
+        raise ValueError(array.refusal)
     labels = list(array.description.labels or (Label(),) * len(array.shape))
     if (
         (stated := arrays.get(f"{name}_axes"))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from frfno.files import matlab, well
 from frfno.files.stored import Index, StoredArray, once
 from frfno.labelled.data_arrays import labels_of
 from frfno.labelled.description import Description, Label
@@ -17,9 +18,13 @@ _PACKING = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsign
 
 
 def _unpacked(
-    source: str, item: Any, block: Callable[[Index], Any], labels: tuple[Label, ...]
+    source: str,
+    item: Any,
+    block: Callable[[Index], Any],
+    labels: tuple[Label, ...],
+    netcdf: bool = False,
 ) -> StoredArray:
-    unpack, notes = unpacker(item.attrs, item.dtype)
+    unpack, notes = unpacker(item.attrs, item.dtype, netcdf=netcdf)
     return StoredArray.sliced(
         source,
         tuple(item.shape),
@@ -76,58 +81,74 @@ def read_netcdf(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
             }
             fitting = {d: c for d, c in inherited.items() if c.size == array.sizes[d]}
             labels = tuple(map(_plain, labels_of(array.assign_coords(fitting))))
-            arrays[name] = _unpacked(f"{name} in {path}", array, array.variable.__getitem__, labels)
+            arrays[name] = _unpacked(
+                f"{name} in {path}", array, array.variable.__getitem__, labels, netcdf=True
+            )
     return arrays
 
 
 def read_hdf5(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
-    import h5py
-
-    file = stack.enter_context(h5py.File(path, "r"))
-    if "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4"):
-        with suppress(EOFError):  # or else it is plain HDF5 under another name
-            return read_netcdf(path, stack)
-    with path.open("rb") as raw:
-        from_matlab = raw.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
-    arrays = {}
-    sparse: list[str] = []
-
-    def visit(name: str, item: Any) -> None:
-        source, kind = f"{name} in {path}", item.attrs.get("MATLAB_class")
-        if name.startswith(("#", *sparse)):
-            return
-        if "MATLAB_sparse" in item.attrs:
-            sparse.append(f"{name}/")
-            arrays[name] = _sparse(source, item)
-        elif not isinstance(item, h5py.Dataset) or item.shape is None:
-            return
-        elif from_matlab or kind is not None:
-            # MATLAB stores columns first, so HDF5 sees the axes reversed.
-            numeric = item.dtype.kind in "fiub" and kind != b"char"
-            arrays[name] = StoredArray.sliced(
-                source,
-                item.shape[::-1],
-                numeric,
-                lambda index: np.transpose(item[index[::-1]]),
-                Description(_scales(item)[::-1], columns_first=True),
-            )
-        else:
-            arrays[name] = _unpacked(source, item, item.__getitem__, _scales(item))
+    """An array that has several names is the same `StoredArray` under each."""
+    from frfno.files.hdf5_links import Tree, UnreachableError  # loads h5py
 
     try:
-        file.visititems(visit)
+        tree = Tree(path, stack)
+        items = dict(tree.walk())
+        netcdf = "_NCProperties" in tree.root.attrs or path.suffix.lower() in (".nc", ".nc4")
+        if netcdf and not any(map(tree.is_elsewhere, items.values())):
+            with suppress(EOFError):  # or else it is plain HDF5 under another name
+                return read_netcdf(path, stack)
+        with path.open("rb") as raw:
+            from_matlab = raw.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
+        arrays: dict[str, StoredArray] = {}
+        by_identity: dict[Any, StoredArray] = {}
+        for name, item in items.items():
+            source, parent = f"{name} in {path}", items.get(name.rpartition("/")[0], tree.root)
+            if name.startswith("#"):  # MATLAB's own bookkeeping
+                continue
+            if isinstance(item, UnreachableError):
+                arrays[name] = StoredArray.refused(source, str(item))
+            elif "MATLAB_sparse" in item.attrs:
+                parts = {key: items[f"{name}/{key}"] for key in item}
+                if lost := [p for p in parts.values() if isinstance(p, UnreachableError)]:
+                    raise lost[0]
+                arrays[name] = _sparse(source, int(item.attrs["MATLAB_sparse"]), parts)
+            elif getattr(item, "shape", None) is not None and "MATLAB_sparse" not in parent.attrs:
+                if item.id not in by_identity:
+                    labels = _scales(item, tree.readable)
+                    by_identity[item.id] = _dataset(source, item, labels, from_matlab)
+                arrays[name] = by_identity[item.id]
     except RuntimeError as error:
         raise EOFError(error) from error
-    return arrays
+    return well.described(arrays, {k: v for k, v in items.items() if hasattr(v, "attrs")})
 
 
-def _scales(item: Any) -> tuple[Label, ...]:
+def _dataset(source: str, item: Any, labels: tuple[Label, ...], from_matlab: bool) -> StoredArray:
+    kind = item.attrs.get("MATLAB_class")
+    if not from_matlab and kind is None:
+        return _unpacked(source, item, item.__getitem__, labels)
+    if item.attrs.get("MATLAB_empty"):  # it holds the sizes of an array that has no entries
+        return StoredArray.refused(source, f"{source} is empty: give an array of numbers")
+    # Strings, dates and tables are stored as integers that point to their objects.
+    kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind or "double")
+    numeric = item.dtype.kind in "fiub" and kind.startswith(matlab.NUMBERS)
+    # MATLAB stores columns first, so HDF5 sees the axes reversed.
+    return StoredArray.sliced(
+        source,
+        item.shape[::-1],
+        numeric and "MATLAB_object_decode" not in item.attrs,
+        lambda index: np.transpose(item[index[::-1]]),
+        Description(labels[::-1], columns_first=True),
+    )
+
+
+def _scales(item: Any, readable: Callable[[Any], Any]) -> tuple[Label, ...]:
     """Dimension labels and scales, or the names in an attribute `dims` or `axes`."""
     labels = []
     for dim, size, stated in zip(item.dims, item.shape, _names(item.attrs, item.ndim), strict=True):
         scale = dim[0] if len(dim) and dim[0].shape == (size,) else None
         name = dim.label or stated or (None if scale is None else scale.name.rpartition("/")[2])
-        labels.append(Label(name, None if scale is None else scale[()]))
+        labels.append(Label(name, None if scale is None else readable(scale)[()]))
     return tuple(labels) if any(label.name for label in labels) else ()
 
 
@@ -144,8 +165,8 @@ def _names(attributes: Mapping[str, Any], ndim: int) -> list[str | None]:
     return [None] * ndim
 
 
-def _sparse(source: str, group: Any) -> StoredArray:
-    shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
+def _sparse(source: str, rows: int, group: dict[str, Any]) -> StoredArray:
+    shape = rows, len(group["jc"]) - 1
 
     def whole() -> np.ndarray:
         dense = np.zeros(shape)

@@ -13,7 +13,7 @@ from frfno.files import text_cells
 from frfno.files.stored import StoredArray, once, require_small
 from frfno.labelled.description import Description
 
-_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
+NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
 _COLUMNS_FIRST = Description(columns_first=True)
 _KEYWORD = re.compile(r"^[#%] *(\w+): *(.*?) *$", re.MULTILINE)
 
@@ -48,7 +48,7 @@ def read_matlab(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
     arrays = {}
     for name, shape, kind in entries:
         if kind not in ("struct", "cell"):
-            arrays[name] = stored(name, shape, kind.startswith(_NUMBERS))
+            arrays[name] = stored(name, shape, kind.startswith(NUMBERS))
             continue
         for inner, value in _leaves(name, load(name)):
             arrays[inner] = stored(inner, value.shape, value.dtype.kind in "fiub", value)

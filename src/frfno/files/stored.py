@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class StoredArray:
     reader: Callable[[slice], np.ndarray]
     description: Description = field(default_factory=Description)
     slicer: Callable[[Index], np.ndarray] | None = None
+    refusal: str | None = None
 
     @classmethod
     def of(
@@ -54,12 +55,18 @@ class StoredArray:
 
         return cls(source, shape, is_numeric, reader, description or Description(), slicer)
 
+    @classmethod
+    def refused(cls, source: str, reason: str) -> "StoredArray":
+        """A name that is an error only for whoever asks for it."""
+        return replace(cls.of(source, np.empty(0, object)), refusal=reason)
+
     def read(self, rows: slice = slice(None), axis: int = 0) -> np.ndarray:
         """Consecutive entries of one axis."""
         if not self.is_numeric:
             raise ValueError(
-                f"{self.source} does not hold real numbers. Pickled objects are never loaded, as "
-                "they can run code: save a plain float array"
+                self.refusal
+                or f"{self.source} does not hold real numbers. Pickled objects are never loaded, "
+                "as they can run code: save a plain float array"
             )
         index = tuple(rows if i == axis else slice(None) for i in range(len(self.shape)))
         shape = tuple(

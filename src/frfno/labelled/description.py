@@ -65,6 +65,8 @@ class Description:
         cells: The coordinates are stated to be those of cell centres.
         listed: The values came as a list of points, which has no orientation of its own.
         columns_first: It comes from a program whose users put the batch last.
+        periodic: Whether each axis in space is a ring, if the file states its walls.
+        by_full_name: Its last name means something else in its file than it does to us.
     """
 
     labels: tuple[Label, ...] = ()
@@ -72,6 +74,8 @@ class Description:
     cells: bool = False
     listed: bool = False
     columns_first: bool = False
+    periodic: tuple[bool, ...] = ()
+    by_full_name: bool = False
 
 
 def parsed_axes(key: str, given: str | Sequence[str]) -> tuple[str, ...]:

@@ -7,38 +7,48 @@ import numpy as np
 
 from frfno.labelled.description import Description, Label
 
-_NETCDF_FILL = 9.969209968386869e36  # what NetCDF holds where no float was written
+# What NetCDF holds where nothing was written. Bytes have none that readers heed.
+_DEFAULT_FILL = {
+    **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
+    **{"i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2},
+}
 
 
 def unpacker(
-    attributes: Mapping[str, Any], dtype: np.dtype
+    attributes: Mapping[str, Any], dtype: np.dtype, *, netcdf: bool = False
 ) -> tuple[Callable[[np.ndarray], np.ndarray], tuple[str, ...]]:
-    """From stored values to true ones, with NaN for those that are missing; and notes on that."""
+    """From stored values to true ones, with NaN for those that are missing; and notes on that.
+
+    The rules are those of the netCDF4 library. Outside NetCDF, plain integers have no default fill.
+    """
+    unsigned = dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
 
     def stated(*keys: str) -> np.ndarray:
         found = [np.ravel(attributes[key]) for key in keys if key in attributes]
         return np.concatenate([[], *(v for v in found if v.dtype.kind in "fiu")])
 
-    scale, offset, fills = (
-        stated("scale_factor"),
-        stated("add_offset"),
-        stated("_FillValue", "missing_value"),
-    )
-    low, high = stated("valid_min", "valid_range")[:1], stated("valid_max")[:1]
-    high = high if len(high) else stated("valid_range")[1:2]
-    unsigned = dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
-    packed = len(scale) + len(offset) > 0
+    def as_stored(values: np.ndarray) -> np.ndarray:
+        """Attributes have the variable's type, so a negative one means a large unsigned one."""
+        return values + 2.0 ** (8 * dtype.itemsize) * (values < 0) if unsigned else values
+
+    scale, offset = stated("scale_factor"), stated("add_offset")
+    packed, fills = len(scale) + len(offset) > 0, as_stored(stated("_FillValue", "missing_value"))
+    low, high = stated("valid_min")[:1], stated("valid_max")[:1]
+    if len(both := stated("valid_range")) == 2:
+        low, high = both[:1], both[1:]
+    unfilled = dtype.kind == "f" or ((netcdf or packed) and "_FillValue" not in attributes)
+    default = _DEFAULT_FILL.get(dtype.str[1:]) if unfilled else None
 
     def unpack(stored: np.ndarray) -> np.ndarray:
         if stored.dtype.kind not in "fiu":
             return stored
-        floating = stored.dtype.kind == "f"
-        missing = np.isin(stored, fills.astype(stored.dtype) if floating else fills)
-        if floating and stored.dtype.itemsize > 2:
-            missing |= stored == stored.dtype.type(_NETCDF_FILL)
         values = stored.view(stored.dtype.str.replace("i", "u")) if unsigned else stored
+        missing = np.isin(values, fills.astype(stored.dtype) if stored.dtype.kind == "f" else fills)
+        if default is not None:
+            missing |= stored == stored.dtype.type(default)
         for limit, beyond in (low, np.less), (high, np.greater):
-            missing |= beyond(values, limit[0]) if len(limit) else False
+            missing |= beyond(values, as_stored(limit)[0]) if len(limit) else False
         if packed:
             values = values * np.prod(scale[:1]) + np.sum(offset[:1])
         return np.where(missing, np.nan, values) if missing.any() else values

@@ -216,6 +216,21 @@ def _with_ends(known: Evidence, sample: np.ndarray, axis: int, x: np.ndarray | N
     )
 
 
+def with_stated_walls(equation: Equation, periodic: Sequence[bool]) -> Equation:
+    """The equation with rings where a file states them, and nowhere else."""
+    rings = [not axis.ends for axis in equation.grid(8).axes]
+    if len(periodic) != len(rings) or list(periodic) == rings:
+        return equation
+    own = equation.walls if isinstance(equation.walls, tuple) else (equation.walls,) * len(rings)
+    walls = ["neumann" if kind == "periodic" else kind for kind in own]
+    return replace(
+        equation,
+        walls=tuple(
+            "periodic" if ring else kind for ring, kind in zip(periodic, walls, strict=True)
+        ),
+    )
+
+
 def on_stated_box(
     equation: Equation, placement: Placement, key: str = "equation.lengths"
 ) -> Equation:

@@ -1,9 +1,12 @@
 """Compiling loops with numba. Importing this loads it, so do that only where it is needed."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,9 +26,27 @@ def compiled(function: F, *, reorder: bool = False) -> F:
         "fastmath": _REORDER if reorder else False,
     }
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return cast(F, numba.njit(**options)(function))
+    if (cache := getattr(dispatcher, "_cache", None)) is not None:  # none if numba is switched off
+        for name in "load_overload", "save_overload":
+            setattr(cache, name, _locked(getattr(cache, name), Path(cache.cache_path)))
+    return cast(F, dispatcher)
+
+
+def _locked(access: Callable[..., Any], folder: Path) -> Callable[..., Any]:
+    """numba names a signature's file after reading its index, and writes both without a lock.
+
+    Two cold processes could then leave the float32 code under the float64 key.
+    """
+
+    def locked(*arguments: Any) -> Any:
+        with suppress(OSError, NotImplementedError), FileLock(folder / "numba.lock"):
+            return access(*arguments)
+        return None  # as if nothing were cached
+
+    return locked
 
 
 def vectorised(function: F) -> F:

@@ -216,10 +216,14 @@ def value_weights(mesh: Mesh, n: int, sigma: float, out: np.ndarray) -> None:
 
 
 @compiled
-def output_weights(meshes: np.ndarray, b: int, sigmas: np.ndarray, out: np.ndarray) -> None:
-    """`value_weights` for each σ of the last accepted interval."""
-    for i in range(len(sigmas)):
-        value_weights(meshes[b], meshes[b].count, sigmas[i], out[i])
+def output_weights(
+    meshes: np.ndarray, samples: np.ndarray, times: np.ndarray, out: np.ndarray
+) -> None:
+    """`value_weights` for times in the last accepted interval of the sample listed beside each."""
+    for i in range(len(times)):
+        mesh = meshes[samples[i]]
+        sigma = max(times[i] - mesh.origin[mesh.count], 0.0) ** (1 / mesh.power)
+        value_weights(mesh, mesh.count, sigma, out[i])
 
 
 @compiled

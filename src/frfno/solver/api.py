@@ -17,6 +17,7 @@ from frfno.labelled.records import record
 from frfno.numerics.allocator import require_memory
 from frfno.numerics.propagator import linear_operator, require_dissipative
 from frfno.solver import requests, uniform
+from frfno.solver.chunks import where_to_solve
 from frfno.solver.forcing import Forcing
 from frfno.solver.linear import base_field
 from frfno.solver.report import AccuracyWarning, SolveInfo, missed, unresolved
@@ -80,6 +81,7 @@ def solve(
     plain.equation.require_known("solve")
     forcing = plain.arguments.pop("forcing")
     problem, restore = make_problem(plain.equation, **plain.arguments)
+    problem = problem.to(where_to_solve(problem, problem.u0.device))
     if isinstance(snapshots, Integral):
         require_memory("snapshots", snapshots, 3.0 * int(snapshots) * problem.u0.nbytes)
     horizon = problem.equation.horizon

@@ -8,12 +8,27 @@ import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
+from frfno.numerics.devices import CPU, with_float64
 from frfno.numerics.precision import full_precision
 
-_ON_A_GPU = 2**23  # values per chunk
+ON_A_GPU = 2**23  # values per chunk
+_WORTH_A_GPU = 2**15  # with fewer values, a CPU is done before a GPU has taken its calls
 # Threads share the interpreter, and handing it over is slow. So each needs this many values, and
 # takes larger chunks.
 _WORTH_A_THREAD, _THREADED_CHUNK = 2**15, 2**17
+
+
+def where_to_solve(problem: Problem, offered: torch.device) -> torch.device:
+    """The device offered, unless it lacks float64 or the CPU would be faster.
+
+    A user's `nonlinear` may hold tensors on the device, so speed alone never moves it.
+    """
+    small = problem.u0.numel() < _WORTH_A_GPU and _is_ours(problem)
+    return CPU if small else with_float64(offered)
+
+
+def _is_ours(problem: Problem) -> bool:
+    return type(problem.equation).__module__.startswith("frfno.equations.")
 
 
 def in_chunks(
@@ -30,8 +45,8 @@ def in_chunks(
         threads: Whether `work` may run on several threads. A user's own code never does.
     """
     each, device, workers = problem.u0[0].numel(), problem.u0.device, torch.get_num_threads()
-    size = max(1, (values if device.type == "cpu" else _ON_A_GPU) // each)
-    ours = threads and type(problem.equation).__module__.startswith("frfno.equations.")
+    size = max(1, (values if device.type == "cpu" else ON_A_GPU) // each)
+    ours = threads and _is_ours(problem)
     shared = min(workers, len(samples), len(samples) * each // _WORTH_A_THREAD)
     if ours and device.type == "cpu" and shared > 1:
         parts = min(

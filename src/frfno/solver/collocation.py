@@ -13,7 +13,7 @@ from frfno.equations.problem import Problem
 from frfno.solver.gauge import FLOOR
 from frfno.solver.linearisation import Linearisation
 from frfno.solver.slope import source
-from frfno.solver.solution import Solution
+from frfno.solver.solution import Request, Solution
 
 _MOST_SAMPLES, _MOST_NODES = 8, 150
 _DEGREES = 6, 9, 13
@@ -29,18 +29,14 @@ def suits(problem: Problem) -> np.ndarray:
     return np.full(len(problem), plain and small and grid.fused and not grid.holds)
 
 
-def solve(
-    problem: Problem,
-    samples: np.ndarray,
-    times: np.ndarray,
-    tol: float,
-    max_steps: int,
-    solution: Solution,
-) -> None:
-    """Put into `solution` those samples that meet `tol` this way."""
-    for i in samples.tolist() if tol >= _TIGHTEST and max_steps >= _DEGREES[-1] else ():
-        if found := _solve_one(problem[i : i + 1].to("cpu", torch.float64), times, tol):
+def solve(request: Request) -> Solution | None:
+    if request.tol < _TIGHTEST or request.max_steps < _DEGREES[-1]:
+        return None
+    problem, solution = request.problem_in(torch.float64), Solution.pending(request)
+    for i, stretch in enumerate(request.stretch.tolist()):
+        if found := _solve_one(problem[i : i + 1], request.times * stretch, request.tol):
             solution.u[:, i], solution.error[i], solution.steps[i] = found
+    return solution
 
 
 def _solve_one(

@@ -6,7 +6,7 @@ by half until two solves agree. What needs too many, being stiff, is left to imp
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from frfno.equations.problem import Problem
+from frfno.numerics.devices import upload
 from frfno.numerics.spectra import RESOLVED, spectra
 from frfno.solver.gauge import FLOOR
 from frfno.solver.slope import source
-from frfno.solver.solution import TIGHTEST_SINGLE, Solution
+from frfno.solver.solution import TIGHTEST_SINGLE, Request, Solution
 from frfno.solver.stability import net_rate
 from frfno.solver.sweeps import norms
 
@@ -29,16 +30,18 @@ _LADDER = np.array([2, 3, 5, 8, 12, 18, 27, 41, 62, 93, 140, 210, 315, 473, _MOS
 class _Space:
     """Where the linear part is diagonal: dv/dt = -rate·v + term(v).
 
-    `field` gives u from v at a time. `measure` gives the fields' norms, and the share of them that
-    the space does not resolve; `unresolved` is that share at the start.
+    `field` gives u from v, and `beyond` what the modes outside the space add to it at a time.
+    `measure` gives the fields' norms, and the share of them that the space does not resolve;
+    `unresolved` is that share at the start.
     """
 
     start: Tensor
     rate: Tensor
     term: Callable[[Tensor], Tensor]
-    field: Callable[[Tensor, float], Tensor]
+    field: Callable[[Tensor], Tensor]
     measure: Callable[[Tensor], tuple[Tensor, Tensor]]
     unresolved: Tensor
+    beyond: Callable[[float], Tensor] | None = None
 
     @cached_property
     def slope(self) -> Tensor:
@@ -51,42 +54,33 @@ def suits(problem: Problem) -> np.ndarray:
     return problem.has_uniform_nu() & (problem.alpha == 1).cpu().numpy()
 
 
-def solve(
-    problem: Problem,
-    samples: np.ndarray,
-    times: np.ndarray,
-    tol: float,
-    max_steps: int,
-    solution: Solution,
-) -> None:
-    """Put into `solution` those samples that meet `tol` this way."""
-    part = problem[samples]
-    size = norms(part.u0).max(1)
+def solve(request: Request) -> Solution | None:
+    size, tol, times = norms(request.problem.u0).max(1), request.tol, request.times
     single = tol >= TIGHTEST_SINGLE and bool((np.abs(np.log10(size + (size == 0))) < 8).all())
-    dtype = part.u0.dtype if single else torch.float64
-    part, spans = part.to(part.u0.device, dtype), np.diff(times, prepend=0)
+    solution, end = Solution.pending(request), float(times[-1])
+    if not single:
+        request = replace(request, problem=request.problem_in(torch.float64))
     for spectral in (True, False):
-        chosen = (solution.error[samples] > tol).nonzero()[0]
-        space = _space(part[chosen], spectral) if len(chosen) else None
+        chosen = (solution.error > tol).nonzero()[0]
+        space = _space(request[chosen], spectral) if len(chosen) else None
         if space is None:
             continue
-        end = float(times[-1])
         if spectral:
-            rate = _sweeping_rate(space, problem.grid.ndim) / 2.8  # Runge-Kutta's limit
+            rate = _sweeping_rate(space, request.problem.grid.ndim) / 2.8  # Runge-Kutta's limit
         else:
-            rate = net_rate(part[chosen])
-        first = np.maximum(_first_count(space, end, tol), rate.double().cpu().numpy() * end)
+            rate = net_rate(request.problem[chosen])
+        turns = rate.double().cpu().numpy() * (end if spectral else request.ends[chosen])
+        first = np.maximum(_first_count(space, end, tol), turns)
         first = np.where(space.unresolved.cpu().numpy() < RESOLVED, first, np.inf)
         first = _LADDER[np.searchsorted(_LADDER, first).clip(max=len(_LADDER) - 1)]
         while (first < _MOST_STEPS).any():  # samples with like counts start together
             alike = (first <= 3 * first.min()) & (first < _MOST_STEPS)
             group, count = chosen[alike], np.sort(first[alike])[alike.sum() // 2]
             first[alike] = _MOST_STEPS
-            steps = np.ceil(spans / times[-1] * count - 1e-9).clip(1).astype(int)
+            steps = np.ceil(np.diff(times, prepend=0) / end * count - 1e-9).clip(1).astype(int)
             whole = space if len(group) == len(chosen) else None
-            _refine(
-                part[group], spectral, whole, samples[group], spans, steps, tol, max_steps, solution
-            )
+            _refine(request, group, spectral, whole, steps, solution)
+    return solution
 
 
 def _sweeping_rate(space: _Space, ndim: int) -> Tensor:
@@ -95,7 +89,7 @@ def _sweeping_rate(space: _Space, ndim: int) -> Tensor:
     index = tuple(n // 8 for n in wave.shape[:ndim])  # at three quarters of the limit
     wave[index] = size
     moved, probe = (
-        space.field(v, math.inf).flatten(1).abs().amax(1)
+        space.field(v).flatten(1).abs().amax(1)
         for v in (space.term(space.start + wave) - space.slope, wave)
     )
     return (moved / probe * 1.3 - space.rate[index].amin(-1)).nan_to_num(0)
@@ -109,20 +103,18 @@ def _first_count(space: _Space, end: float, tol: float) -> np.ndarray:
 
 
 def _refine(
-    problem: Problem,
+    request: Request,
+    samples: np.ndarray,
     spectral: bool,
     space: _Space | None,
-    samples: np.ndarray,
-    spans: np.ndarray,
     steps: np.ndarray,
-    tol: float,
-    max_steps: int,
     solution: Solution,
 ) -> None:
     before, gap = None, np.full(len(samples), np.inf)
-    noise = 30 * torch.finfo(problem.u0.dtype).eps / tol
-    while len(samples) and steps.sum() <= min(max_steps, _MOST_STEPS + 4 * len(spans)):
-        space = space or _space(problem, spectral)
+    tol, spans = request.tol, np.diff(request.times, prepend=0)
+    noise = 30 * torch.finfo(request.problem.u0.dtype).eps / tol
+    while len(samples) and steps.sum() <= min(request.max_steps, _MOST_STEPS + 4 * len(spans)):
+        space = space or _space(request[samples], spectral)
         assert space is not None
         u, peak, tail = _integrate(space, spans, steps)
         size = np.maximum(norms(u.flatten(0, 1)).reshape(len(u), *peak.shape), FLOOR * peak)
@@ -136,24 +128,25 @@ def _refine(
             error = np.where(gap < 0.3, 2 * np.maximum(apart, gap / 1.5**4), 4 * apart)
             rounded = ((size < noise * peak.max(1, keepdims=True)) & (peak > 0)).any((0, 2))
             met = stable & (error <= tol) & (tail < RESOLVED) & ~rounded
-            solution.u[:, samples[met]] = u[:, met].to(solution.u)
-            solution.error[samples[met]], solution.steps[samples[met]] = error[met], steps.sum()
+            solution.put(samples[met], u[:, met], error[met], int(steps.sum()))
             # More steps do not help a front, nor a result that is lost in rounding.
             going, gap = ~met & ~((apart < 0.1) & ((tail >= RESOLVED) | rounded)), apart
         if not going.all():
-            problem, space, samples, u, gap = (
-                problem[going],
-                None,
-                samples[going],
-                u[:, going],
-                gap[going],
-            )
+            space, samples, u, gap = None, samples[going], u[:, going], gap[going]
         before, steps = u, (3 * steps + 1) // 2
 
 
-def _space(problem: Problem, spectral: bool) -> _Space | None:
+def _space(request: Request, spectral: bool) -> _Space | None:
+    """A sample whose times are stretched has its rates multiplied instead."""
+    problem = request.problem
     grid, u0 = problem.grid, problem.grid.interior(problem.u0)
-    nu = grid.interior(problem.nu).flatten(2)[..., 0]
+    nu, stretch = grid.interior(problem.nu).flatten(2)[..., 0], None
+    if (request.stretch != 1).any():
+        nu = nu * (stretch := upload(request.stretch[:, None], u0.device, u0.dtype))
+
+    def stretched(term: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return term if stretch is None else lambda modes: term(modes) * stretch
+
     if spectral:
         if (term := problem.spectral_term()) is None:
             return None
@@ -169,23 +162,22 @@ def _space(problem: Problem, spectral: bool) -> _Space | None:
         size, share = basis.measure(start, beyond)
         faint = bool((beyond.flatten(2).norm(dim=2) <= 10 * torch.finfo(u0.dtype).eps * size).all())
 
-        def whole(modes: Tensor, time: float) -> Tensor:
+        def decayed(time: float) -> Tensor:
             """The modes beyond the dealiasing limit only decay."""
-            if faint or time == math.inf:
-                return basis.inverse(modes)
             decay = (grid.symbol_power(problem.s) * nu * -time).exp()
-            return basis.inverse(modes) + grid.inverse(grid.transform(beyond) * decay)
+            return grid.inverse(grid.transform(beyond) * decay)
 
-        return _Space(start, rate, term, whole, basis.measure, share)
+        rest = None if faint else decayed
+        return _Space(start, rate, stretched(term), basis.inverse, basis.measure, share, rest)
     lift = grid.lift(u0)
 
-    def field(modes: Tensor, time: float = 0.0) -> Tensor:
+    def field(modes: Tensor) -> Tensor:
         return grid.inverse(modes) + lift if grid.holds else grid.inverse(modes)
 
     return _Space(
         grid.transform(u0 - lift),
         grid.symbol_power(problem.s) * nu,
-        lambda modes: grid.transform(source(problem, field(modes))),
+        stretched(lambda modes: grid.transform(source(problem, field(modes)))),
         field,
         lambda modes: (modes.flatten(0, -3).norm(dim=0), modes.new_zeros(len(u0))),
         u0.new_zeros(len(u0)),
@@ -216,7 +208,8 @@ def _integrate(
             if (step + 1) % every == 0 or step + 1 == count:
                 norm, share = space.measure(v)
                 peak, tail = torch.maximum(peak, norm), torch.maximum(tail, share)
-        fields.append(space.field(v, float(spans[: len(fields) + 1].sum())))
+        u, time = space.field(v), float(spans[: len(fields) + 1].sum())
+        fields.append(u if space.beyond is None else u + space.beyond(time))
         if not bool(peak.isfinite().all(1).any()):
             fields += fields[-1:] * (len(spans) - len(fields))
             break

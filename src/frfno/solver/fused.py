@@ -26,6 +26,10 @@ def norms(u: State) -> np.ndarray:
     return out
 
 
+def paired_norms(u: State, v: State) -> tuple[np.ndarray, np.ndarray]:
+    return norms(u), norms(v)
+
+
 @vectorised
 def _norms(u: np.ndarray, out: np.ndarray) -> None:
     for b in range(u.shape[0]):
@@ -153,21 +157,29 @@ class Sweeps(sweeps.Sweeps):
             self.stored = self.residuals.numpy(), self.images.numpy()
 
     def begin(
-        self, guess: State, known: State, damping: State, weight: np.ndarray, unit: np.ndarray
+        self,
+        guess: State,
+        known: State,
+        damping: State,
+        weight: np.ndarray,
+        unit: np.ndarray,
+        p: np.ndarray,
     ) -> None:
         (u, y, _, nu), self.start = self.values, flat(guess)
         _begin(self.start, flat(known), flat(damping), nu, self.fixed_values, u, y)
-        self.weight, self.unit, self.last = weight, unit, self.zero
+        self.weights, self.units, self.p, self.last = weight, unit, p, self.zero
 
-    def residual(self, source: State, p: np.ndarray, inverse: Tensor) -> State:
+    def residual(self, source: State, inverse: Tensor) -> State:
         _, y, g, nu = self.values
         blocks = inverse.numpy().reshape(*y.shape[:2], -1, y.shape[2])
-        _residual(flat(source), self.fixed_values, self.weight, p, nu, y, self.last, blocks, g)
+        _residual(
+            flat(source), self.fixed_values, self.weights, self.p, nu, y, self.last, blocks, g
+        )
         return self.g
 
     def record(self, k: int, residual: State) -> np.ndarray:
-        dots = np.empty((len(self.unit), k + 1))
-        _record(self.values[2], self.values[1], self.unit, *self.stored, dots)
+        dots = np.empty((len(self.units), k + 1))
+        _record(self.values[2], self.values[1], self.units, *self.stored, dots)
         return dots
 
     def mix(self, weights: np.ndarray, active: np.ndarray) -> State:
@@ -175,7 +187,7 @@ class Sweeps(sweeps.Sweeps):
         return self.y
 
     def update(self, correction: State) -> np.ndarray:
-        change, previous = np.empty(self.unit.shape), self.last
+        change, previous = np.empty(self.units.shape), self.last
         self.correction, self.last = correction, flat(correction)
         _update(self.start, previous, self.last, self.values[0], change)
         return change

@@ -19,6 +19,7 @@ from frfno.solver.forcing import Forcing
 from frfno.solver.linear import base_field
 from frfno.solver.report import AccuracyWarning
 from frfno.solver.slope import diffused, right_hand_side, source
+from frfno.solver.solution import Request
 from frfno.solver.tape import Tape, of_values
 
 _GROUP, _PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
@@ -109,9 +110,8 @@ class _Backward:
         samples = self.given.transpose(0, 1).flatten(1).any(1).nonzero()[:, 0].tolist()
         tol = max(solved.tol, solved.tol**0.5 / 10)  # a gradient needs fewer digits
         if untaped := [b for b in samples if b not in solved.tapes]:
-            methods.retrace(
-                problem, np.array(untaped), self.times, tol, solved.max_steps, solved.tapes
-            )
+            request = Request(problem, self.times, tol, solved.max_steps, np.ones(len(problem)))
+            methods.retrace(request, np.array(untaped), solved.tapes)
         size, groups = max(1, _GROUP // problem.u0[0].numel()), {}  # type: ignore[var-annotated]
         size *= 1 if given.device.type == "cpu" else 32
         for b in sorted(samples, key=lambda b: len(solved.tapes[b])):

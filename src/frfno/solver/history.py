@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.numerics import mesh
+from frfno.numerics.devices import upload
 
 Flat = Float[Tensor, "batch values"]
 
@@ -30,7 +31,8 @@ class History:
         self.exponentials: list[tuple[np.ndarray, np.ndarray] | None] = [None] * len(like)
 
     def keep(self, samples: np.ndarray) -> None:
-        self.rows, self.folded = self.rows[samples], self.folded[samples]
+        index = upload(samples, self.rows.device)
+        self.rows, self.folded = self.rows[index], self.folded[index]
         self.exponentials = [self.exponentials[i] for i in samples]
 
     def step(self, clocks: np.ndarray, unit: np.ndarray) -> tuple[Flat, Flat, np.ndarray]:
@@ -61,19 +63,21 @@ class History:
             self.rows[:, highest] = increment
         else:
             samples = accepted.nonzero()[0]
-            self.rows[samples, counts[samples]] = increment[samples]
+            index, row = upload(np.array([samples, counts[samples]]), self.rows.device)
+            self.rows[index, row] = increment[index]
 
     def between(
-        self, clocks: np.ndarray, b: int, times: np.ndarray
+        self, clocks: np.ndarray, samples: np.ndarray, times: np.ndarray
     ) -> Float[Tensor, "time values"]:
-        """u at times within sample b's last step, less u at its end."""
-        clock = clocks[b]
-        count = int(clock["count"])
-        sigmas = np.maximum(times - clock["origin"][count], 0) ** (1 / clock["power"])
-        weights = np.zeros((len(times), mesh.ROWS))
-        mesh.output_weights(clocks, b, sigmas, weights)
-        recent = slice(max(count - mesh.HIGHEST_DEGREE, 0), count + 1)
-        return self._tensor(weights[:, recent]) @ self.rows[b, recent]
+        """u at times within the last step of the sample listed beside each, less u at its end."""
+        weights, counts = np.zeros((len(times), mesh.ROWS)), clocks["count"][samples]
+        mesh.output_weights(clocks, samples, times, weights)
+        recent = counts[:, None] - np.arange(clocks["degree"].max())  # row 0 has no weight
+        weights = np.take_along_axis(weights, recent := recent.clip(0), 1)
+        rows = self.rows[
+            upload(samples[:, None], self.rows.device), upload(recent, self.rows.device)
+        ]
+        return torch.bmm(self._tensor(weights[:, None]), rows)[:, 0]
 
     def make_room(self, clocks: np.ndarray) -> None:
         """Fold the older intervals of each mesh that is full."""
@@ -100,7 +104,7 @@ class History:
     def _tensor(self, weights: np.ndarray) -> Tensor:
         # Weights that would be denormal numbers make a product many times slower.
         rounded = (weights * (np.abs(weights) > self.tiny)).astype(self.kind)
-        return torch.from_numpy(rounded).to(self.rows.device)
+        return upload(rounded, self.rows.device)
 
 
 def _grown(rows: Float[Tensor, "batch rows values"], count: int) -> Tensor:

@@ -98,9 +98,9 @@ class ImplicitStep:
         work.reserve(length)
         resting = not size.all()
         unit = 1 / (np.where(size > 0, size, 1) if resting else size)
-        work.begin(guess, known, self.diffusion(guess), weight, unit)
+        work.begin(guess, known, self.diffusion(guess), weight, unit, local.p)
         for k in range(length):
-            residual = work.residual(self.source(work.u), local.p, local.inverse)
+            residual = work.residual(self.source(work.u), local.inverse)
             for line in local.lines:
                 residual = line.solve(residual)
             weights, active = np.empty((len(size), k + 1)), np.empty(len(size), bool)

@@ -13,10 +13,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.problem import Problem
+from frfno.numerics.devices import upload
 from frfno.numerics.mittag_leffler import mittag_leffler
 from frfno.solver.gauge import FLOOR
 from frfno.solver.implicit import ImplicitStep
-from frfno.solver.solution import Solution
+from frfno.solver.solution import Request, Solution
 from frfno.solver.sweeps import norms, spread
 
 _LARGEST = 60  # dimension of the space; what needs more is left to time steps
@@ -28,17 +29,10 @@ def suits(problem: Problem) -> np.ndarray:
     return np.full(len(problem), scalar and equation.is_linear)
 
 
-def solve(
-    problem: Problem,
-    samples: np.ndarray,
-    times: np.ndarray,
-    tol: float,
-    max_steps: int,
-    solution: Solution,
-) -> None:
-    """Put into `solution` those samples that meet `tol` this way."""
-    part = problem[samples].to(problem.u0.device, torch.float64)
-    grid, alpha = part.grid, part.alpha.cpu().numpy()
+def solve(request: Request) -> Solution | None:
+    part, solution = request.problem_in(torch.float64), Solution.pending(request)
+    grid, alpha, times, tol = part.grid, part.alpha.cpu().numpy(), request.times, request.tol
+    clocks = upload((times[:, None] * request.stretch) ** alpha, part.u0.device)
     u0 = grid.interior(part.u0).contiguous()
     lift, first = grid.lift(u0), norms(u0)[:, 0]
     step = ImplicitStep(replace(part, u0=grid.embed(u0 - lift)), u0)
@@ -61,7 +55,7 @@ def solve(
         ]
         answers.append(
             torch.nn.functional.pad(
-                _coordinates(matrix[:, :m, :m], part.alpha, times, tol) * start, (0, _LARGEST - m)
+                _coordinates(matrix[:, :m, :m], part.alpha, clocks, tol) * start, (0, _LARGEST - m)
             )
         )
         if m > 3:
@@ -70,16 +64,15 @@ def solve(
             size, apart = (_norms(c[..., :m], plain) for c in (answers[-1], answers[-1] - earlier))
             error = (apart / np.maximum(size, FLOOR * first[:, None] + 1e-300)).max(1)
             if (met := going & (error <= tol) & (m > 2 + shifts)).any():
-                u = (answers[-1][met][..., :m] @ basis[met]).transpose(0, 1)
-                solution.u[:, samples[met]] = (
-                    u.reshape(len(times), -1, *u0.shape[1:]) + lift[met]
-                ).to(solution.u)
-                solution.error[samples[met]] = error[met]
+                index = upload(met.nonzero()[0], u0.device)
+                u = (answers[-1][index, :, :m] @ basis[index]).transpose(0, 1)
+                u = u.reshape(len(times), -1, *u0.shape[1:]) + lift[index]
+                solution.put(met.nonzero()[0], u, error[met])
                 if not (going := going & ~met).any():
-                    return
+                    break
         weight = (
             4
-            * times[-1] ** -alpha
+            * request.ends**-alpha
             * 10 ** (decades * ((m - 1) % shifts) / np.maximum(shifts - 1, 1))
         )
         known, zero = v * spread(-weight, v), torch.zeros_like(v)
@@ -88,8 +81,9 @@ def solve(
             zero, known, weight, size, np.full(len(u0), max(tol / 300, 1e-13)), going
         )
         if not (going := going & solved).any():
-            return
+            break
         v = v.nan_to_num(0, 0, 0)
+    return solution
 
 
 def _orthonormal(v: Tensor, basis: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,11 +96,14 @@ def _orthonormal(v: Tensor, basis: Tensor, metric: Tensor) -> tuple[Tensor, Tens
 
 
 def _coordinates(
-    matrix: Float[Tensor, "batch m m"], alpha: Tensor, times: np.ndarray, tol: float
+    matrix: Float[Tensor, "batch m m"],
+    alpha: Tensor,
+    clocks: Float[Tensor, "time batch"],
+    tol: float,
 ) -> Float[Tensor, "batch time m"]:
-    """E_α(-t^α matrix) times the first unit vector. Only the lower triangle is read."""
+    """E_α(-clock·matrix) times the first unit vector. Only the lower triangle is read."""
     rates, vectors = torch.linalg.eigh(matrix)
-    z = (alpha.new_tensor(times)[:, None] ** alpha)[..., None] * rates.clamp_min(0)
+    z = clocks[..., None] * rates.clamp_min(0)
     exact = tol < 1e-4 or bool((alpha > 0.99).any())  # the table's error is 1e-7 of 1/(1 + z)
     decay = mittag_leffler(alpha, z + 0j if exact else z).real
     return (decay.transpose(0, 1) * vectors[:, :1]) @ vectors.mT

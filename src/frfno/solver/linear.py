@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.numerics.devices import with_float64
 from frfno.numerics.precision import full_precision
 from frfno.numerics.propagator import Matrix, linear_operator, propagator
 
@@ -28,7 +30,11 @@ def base_fields(
         diagonal: Leave out the off-diagonal entries of the equation's matrices.
         direct: See `propagator`.
     """
-    equation, grid = problem.equation, problem.grid
+    equation, grid, device = problem.equation, problem.grid, problem.u0.device
+    if (host := with_float64(device)) != device:  # the Mittag-Leffler function needs it
+        moved = [variant.to(host) for variant in variants]
+        options: Any = {"steps": steps, "diagonal": diagonal, "direct": direct}
+        return base_fields(problem.to(host), moved, **options).to(device)
     if diagonal:
         diffusion, coupling = _diagonal(equation.diffusion), _diagonal(equation.coupling)
         equation = replace(equation, diffusion=diffusion, coupling=coupling)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.numerics.devices import upload
 from frfno.numerics.spectra import RESOLVED
 from frfno.solver import clock, gauge
 from frfno.solver.clock import Schedule
@@ -27,14 +28,14 @@ class Task:
     """What all the passes of one solve share.
 
     Args:
-        end: The time that the schedule counts as 1.
+        ends: For each sample, the time that the schedule counts as 1.
         driven: For each sample and component, the largest norm of the forcing.
         tapes: If given, it is filled with the last pass of each sample, for gradients.
     """
 
     problem: Problem
     schedule: Schedule
-    end: float
+    ends: np.ndarray
     tol: float
     max_steps: int
     forcing: Forcing | None = None
@@ -85,7 +86,10 @@ class March:
         # A higher degree pays on smooth solutions, but not at fronts, nor under a long memory.
         smooth = spectral or not self.step.linearisation.probes
         degree = 3 + (alpha > 0.5) * (smooth or task.tol < 2e-5)
-        self.clocks, self.unit = clock.new_clocks(alpha, level, budget, degree), task.end**-alpha
+        self.clocks, self.unit = (
+            clock.new_clocks(alpha, level, budget, degree),
+            task.ends[samples] ** -alpha,
+        )
         self.noise, self.largest = 30 * torch.finfo(dtype).eps, torch.finfo(dtype).max ** 0.45
         folding = min(1e-5, max(self.clocks["tolerance"].min() / 10, self.noise / 30))
         self.history = History(self.u.flatten(1), folding)
@@ -156,22 +160,23 @@ class March:
 
         increment = ahead + correction
         u, accepted = self.u + increment, np.empty(len(clocks), bool)
-        norm = self.norms(u)
-        gauge.measure(clocks, self.gauges, norm, self.norms(correction), solved, size, error)
+        norm, distance = self.step.passes.paired_norms(u, correction)
+        gauge.measure(clocks, self.gauges, norm, distance, solved, size, error)
         clock.judge(clocks, error, solved, plan.times, plan.edges, accepted)
         count, passed, largest = gauge.note(clocks, self.gauges, accepted, norm, size, allowed)
         if not count:
             return
         self.history.push(clocks, accepted, increment.flatten(1))
         if count < len(clocks):
-            u[~accepted] = self.u[~accepted]
+            refused = upload((~accepted).nonzero()[0], u.device)
+            u[refused] = self.u[refused]
         self.u = u
         if largest > self.largest:
             clocks["status"][accepted & (norm.max(1) > self.largest)] = clock.COLLAPSED
         if self.step.term is not None:
             clocks["status"][accepted & (self.step.unresolved(u) >= RESOLVED)] = clock.COLLAPSED
-        for b in clocks["passed"].nonzero()[0].tolist() if passed else ():
-            self._record(b, increment)
+        if passed:
+            self._record(clocks["passed"].nonzero()[0], increment)
         for b in accepted.nonzero()[0].tolist() if self.result.tapes else ():
             self._tape(b)
         self.history.make_room(clocks)
@@ -192,26 +197,31 @@ class March:
         segment = np.minimum(self.clocks["segment"], len(edges) - 2)
         after, before = edges[segment] * (1 + ROUNDING), edges[segment + 1] * (1 - ROUNDING)
         self.forced_at = np.clip(self.clocks["time"], after, before)
-        times = self.forced_at * self.task.end
+        times = self.forced_at * self.task.ends[self.samples]
         return self.problem.grid.interior(self.task.forcing.at(times, self.samples)).to(
             self.u.dtype
         )
 
-    def _record(self, b: int, increment: State) -> None:
-        """Store the snapshots that a sample's last step has passed."""
-        c = self.clocks[b]
-        passed = slice(c["snapshot"] - c["passed"], c["snapshot"])
-        change = self.history.between(self.clocks, b, self.task.schedule.times[passed])
-        self.result.u[passed, self.slots[b]] = u = self.u[b] + change.view(-1, *self.u.shape[1:])
-        way = np.minimum(
-            self.norms(increment[b : b + 1]) * c["span"] / c["power"], self.gauges["peak"][b]
+    def _record(self, samples: np.ndarray, increment: State) -> None:
+        """Store the snapshots that these samples' last steps have passed."""
+        clocks, device = self.clocks[samples], self.u.device
+        rows = samples.repeat(clocks["passed"])
+        snapshots = np.concatenate(
+            [np.arange(c["snapshot"] - c["passed"], c["snapshot"]) for c in clocks]
         )
-        self.result.size[passed, self.slots[b]] = np.maximum(self.norms(u), _CROSSING * way)
+        change = self.history.between(self.clocks, rows, self.task.schedule.times[snapshots])
+        row, snapshot, slot = upload(np.array([rows, snapshots, self.slots[rows]]), device)
+        self.result.u[snapshot, slot] = u = self.u[row] + change.view(-1, *self.u.shape[1:])
+        norm, pace = self.step.passes.paired_norms(u, increment[row])
+        way = pace * (self.clocks["span"] / self.clocks["power"])[rows, None]
+        way = np.minimum(way, self.gauges["peak"][rows])
+        self.result.size[snapshots, self.slots[rows]] = np.maximum(norm, _CROSSING * way)
 
     def _keep(self, kept: np.ndarray) -> None:
         """Go on with only these samples."""
-        for name in ("problem", "u", "samples", "slots", "clocks", "unit", "gauges"):
+        for name in ("problem", "samples", "slots", "clocks", "unit", "gauges"):
             setattr(self, name, getattr(self, name)[kept])
+        self.u = self.u[upload(kept, self.u.device)]
         self.history.keep(kept)
         earlier, self.step = (
             self.step,

@@ -1,12 +1,46 @@
-"""What every method of solving to a tolerance fills in."""
+"""What every method of solving to a tolerance is asked, and what it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from frfno.equations.problem import Problem
+from frfno.numerics.devices import upload
+
 TIGHTEST_SINGLE = 1e-4  # a smaller tolerance is met in float64
+
+
+@dataclass(frozen=True)
+class Request:
+    """A batch to be solved to `tol` at every one of `times`, which ascend from above 0.
+
+    Args:
+        stretch: Each sample's own times are `times` multiplied by this.
+    """
+
+    problem: Problem
+    times: np.ndarray
+    tol: float
+    max_steps: int
+    stretch: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.stretch)
+
+    def __getitem__(self, samples: np.ndarray | slice) -> Self:
+        return replace(self, problem=self.problem[samples], stretch=self.stretch[samples])
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Each sample's last time."""
+        return self.times[-1] * self.stretch
+
+    def problem_in(self, dtype: torch.dtype) -> Problem:
+        return self.problem.to(self.problem.u0.device, dtype)
 
 
 @dataclass(frozen=True)
@@ -19,3 +53,15 @@ class Solution:
     u: Float[Tensor, "time batch component *interior"]
     error: np.ndarray
     steps: np.ndarray
+
+    @classmethod
+    def pending(cls, request: Request) -> Self:
+        u0, count = request.problem.grid.interior(request.problem.u0), len(request)
+        u = u0.new_empty(len(request.times), *u0.shape)
+        return cls(u, np.full(count, np.inf), np.zeros(count, int))
+
+    def put(
+        self, samples: np.ndarray, u: Tensor, error: np.ndarray | float, steps: np.ndarray | int = 0
+    ) -> None:
+        self.u[:, upload(samples, self.u.device)] = u.to(self.u)
+        self.error[samples], self.steps[samples] = error, steps

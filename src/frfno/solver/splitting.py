@@ -11,6 +11,8 @@ contrast, and zero if either L or Λ is a multiple of the identity.
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics import tridiagonal
 from frfno.numerics.compiled import compiled, vectorised
+from frfno.numerics.devices import download, upload
 from frfno.numerics.filters import filter_for
 from frfno.numerics.grids import Grid
 from frfno.solver import fused
@@ -49,9 +52,7 @@ class Diffusion:
             if not (np.array(equation.diffusion) * (1 - np.eye(len(strength)))).any():
                 strength = np.abs(np.diagonal(equation.diffusion))
         rates = self.rate.flatten(0, -3)
-        self.lowest, self.highest = (
-            end.double().cpu().numpy() * strength for end in (rates.amin(0), rates.amax(0))
-        )
+        self.lowest, self.highest = download(rates.amin(0), rates.amax(0)) * strength
 
     def __call__(self, u: State) -> State:
         u = u if self.lift is None else u - self.lift
@@ -119,19 +120,21 @@ class Local:
     ) -> None:
         grid = diffusion.grid
         diagonal = top = weight = spread(weights, nu)
-        self.growth = np.zeros(len(nu))
+        growth = nu.new_zeros(1, 1, 1)
         if reaction is not None:
             growth, decay = rates(reaction)
-            self.growth += growth.flatten(1).amax(1).cpu().numpy()
             diagonal = torch.maximum(weight - growth, (1 - _MOST_GROWTH) * weight)
             weight = diagonal + growth
             top = torch.maximum(weight + decay, diagonal)
         for axis, velocity in velocities.items():
             top = torch.add(top, velocity.abs(), alpha=2 / grid.spacing[axis])
-        low = (diagonal / nu).flatten(2).amin(2).double().cpu().numpy()
-        high = (top / nu).flatten(2).amax(2).double().cpu().numpy()
+        low, high, fastest, ratio = download(
+            (diagonal / nu).flatten(2).amin(2),
+            *(field.flatten(2).amax(2) for field in (top / nu, growth, top / diagonal)),
+        )
+        self.growth, self.courant = fastest.max(1), float(np.nan_to_num(ratio).max() - 1) / 2
         p, q = np.vectorize(shifts)(low, high, diffusion.lowest, diffusion.highest)
-        self.p, (p, q, gain) = p, torch.from_numpy(np.array([p, q, 1 + q / p])).to(nu)
+        self.p, (p, q, gain) = p, upload(np.array([p, q, 1 + q / p]), nu.device, nu.dtype)
         diffusion.shift(p)
         spatial = (..., *[None] * grid.ndim)
         diagonal = torch.addcmul(diagonal, q[spatial], nu)
@@ -147,7 +150,9 @@ class Local:
 
     def _along_lines(self, grid: Grid, diagonal: Tensor, velocities: dict[int, State]) -> None:
         self.inverse = grid.free(self.inverse)
-        line = fused.Upwind if grid.fused else tridiagonal.Upwind
+        line: Any = (
+            fused.Upwind if grid.fused else partial(tridiagonal.Upwind, courant=self.courant)
+        )
         self.lines = [
             line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.axes[axis].ends)
             for axis, velocity in velocities.items()

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import State
+from frfno.numerics.devices import upload
 
 
 def norms(u: State) -> np.ndarray:
@@ -13,10 +14,15 @@ def norms(u: State) -> np.ndarray:
     return torch.linalg.vector_norm(u.flatten(2), dim=2, dtype=torch.float64).cpu().numpy()
 
 
+def paired_norms(u: State, v: State) -> np.ndarray:
+    """Those of two fields, for one wait."""
+    return norms(torch.cat([u, v])).reshape(2, *u.shape[:2])
+
+
 def spread(values: np.ndarray, like: State) -> Tensor:
     """Host values per sample, or per sample and component, shaped to broadcast against a field."""
     shape = *values.shape, *[1] * (like.ndim - values.ndim)
-    return torch.from_numpy(values.reshape(shape)).to(like.device, like.dtype)
+    return upload(values.reshape(shape), like.device, like.dtype)
 
 
 class Sweeps:
@@ -37,7 +43,13 @@ class Sweeps:
             self.residuals, self.images = self.residuals.new_empty(2, batch, length, values)
 
     def begin(
-        self, guess: State, known: State, damping: State, weight: np.ndarray, unit: np.ndarray
+        self,
+        guess: State,
+        known: State,
+        damping: State,
+        weight: np.ndarray,
+        unit: np.ndarray,
+        p: np.ndarray,
     ) -> None:
         """Start on  weight·correction + νΛ correction + known + ν·damping = source(u).
 
@@ -46,34 +58,40 @@ class Sweeps:
         self.u = self.guess = guess
         self.y = self.correction = torch.zeros_like(guess)
         self.fixed = torch.addcmul(known, self.nu, damping)
-        self.scales = (spread(weight, guess), spread(unit, guess))
+        weights = np.broadcast_arrays(weight[:, None], unit, p)
+        self.weight, self.unit, shift = spread(np.stack(weights), guess[None])
+        self.shift, self.first = shift * self.nu, True
 
     def residual(
-        self, source: State, p: np.ndarray, inverse: Float[Tensor, "batch component #column ..."]
+        self, source: State, inverse: Float[Tensor, "batch component #column ..."]
     ) -> State:
         """The residual times `inverse`, a diagonal if it has one column and a matrix otherwise."""
-        residual = (source - self.fixed).addcmul_(self.scales[0], self.correction, value=-1)
-        residual.addcmul_(spread(p, source) * self.nu, self.correction - self.y)
+        residual = source - self.fixed
+        if not self.first:
+            residual.addcmul_(self.weight, self.correction, value=-1)
+            residual.addcmul_(self.shift, self.correction - self.y)
         if inverse.shape[2] == 1:
             return residual.mul_(inverse[:, :, 0])
         return (inverse * residual[:, None]).sum(2)
 
     def record(self, k: int, residual: State) -> np.ndarray:
         """Keep the k-th preconditioned residual. Returns its products with those so far."""
-        self.residuals[:, k] = (residual * self.scales[1]).flatten(1)
-        self.images[:, k] = (self.y + residual).flatten(1)
+        torch.mul(residual, self.unit, out=self.residuals[:, k].view(residual.shape))
+        torch.add(self.y, residual, out=self.images[:, k].view(residual.shape))
         dots = torch.bmm(self.residuals[:, : k + 1], self.residuals[:, k, :, None])
-        return dots[..., 0].double().cpu().numpy()
+        return dots[..., 0].cpu().double().numpy()
 
     def mix(self, weights: np.ndarray, active: np.ndarray) -> State:
         """The next y of the active samples, from the images y + residual of the earlier ones."""
         images = self.images[:, : weights.shape[1]]
         mixed = torch.bmm(spread(weights[:, None], images), images).view(self.y.shape)
-        self.y = torch.where(spread(active, mixed).bool(), mixed, self.y)
+        if not active.all():
+            mixed = torch.where(spread(active, mixed).bool(), mixed, self.y)
+        self.y = mixed
         return self.y
 
     def update(self, correction: State) -> np.ndarray:
         """Take the next correction, and return the norms of its change."""
         change = norms(correction - self.correction)
-        self.correction, self.u = correction, self.guess + correction
+        self.correction, self.u, self.first = correction, self.guess + correction, False
         return change

@@ -9,28 +9,28 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from frfno.equations.problem import Problem
+from frfno.numerics.devices import upload
 from frfno.solver import clock
 from frfno.solver.clock import Schedule
 from frfno.solver.forcing import ROUNDING, Forcing, Survey
 from frfno.solver.gauge import FLOOR
 from frfno.solver.march import March, Pass, Task
 from frfno.solver.report import UnstableError
-from frfno.solver.solution import TIGHTEST_SINGLE, Solution
+from frfno.solver.solution import TIGHTEST_SINGLE, Request, Solution
 from frfno.solver.sweeps import norms
+from frfno.solver.tape import Tape
 
 # The order of convergence that two passes are trusted to have; a third measures it.
 _ASSUMED_ORDER, _ORDERS = 1.6, (3.0, 2.5, 2.0, 1.6, 1.0, 0.5)
 
 
 def task_for(
-    problem: Problem,
-    times: np.ndarray,
-    tol: float,
-    max_steps: int,
+    request: Request,
     forcing: Forcing | None,
     breakpoints: np.ndarray,
+    tapes: dict[int, Tape] | None,
 ) -> Task:
+    problem, times, max_steps = request.problem, request.times, request.max_steps
     end = float(times[-1])
     times, jumps, scales, driven = times / end, breakpoints / end, np.empty(0), None
     jumps = jumps[jumps < 1]
@@ -50,7 +50,7 @@ def task_for(
             f"{4 * len(edges)}"
         )
     schedule = Schedule(times, np.array([*edges, 1.0]), scales)
-    return Task(problem, schedule, end, tol, max_steps, forcing, driven)
+    return Task(problem, schedule, request.ends, request.tol, max_steps, forcing, driven, tapes)
 
 
 @dataclass
@@ -101,10 +101,11 @@ def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
         finished = (result.clocks["status"] == clock.FINISHED) & (
             result.peak.max(1) < torch.finfo(u.dtype).max
         )
-        apart = norms((u - solution.u[:, chosen]).flatten(0, 1)).reshape(result.size.shape)
+        index, done = upload(chosen, u.device), upload(finished.nonzero()[0], u.device)
+        apart = norms((u - solution.u[:, index]).flatten(0, 1)).reshape(result.size.shape)
+        solution.u[:, index[done]] = u[:, done]
         for j, search in enumerate(group):
             if finished[j]:
-                solution.u[:, search.sample] = u[:, j]
                 if task.tapes is not None:
                     task.tapes[search.sample] = result.tapes[j]
                 again = _weigh(task, search, result, j, apart[:, j], solution)
@@ -180,12 +181,17 @@ def _needs_double(task: Task, samples: np.ndarray) -> np.ndarray:
     if task.driven is not None:
         size = torch.where(size > 0, size, torch.tensor(task.driven[samples].max(1)).to(size))
     extreme = (size.log10().abs() > 10) | (nu.amax(2) > 1e3 * nu.amin(2)).any(1)
-    return extreme.cpu().numpy() | (abs(math.log10(task.end * task.schedule.times[0])) > 12)
+    return extreme.cpu().numpy() | (
+        np.abs(np.log10(task.ends[samples] * task.schedule.times[0])) > 12
+    )
 
 
 def _failure(task: Task, sample: int, result: Pass, j: int) -> UnstableError:
     c, part = result.clocks[j], task.problem[sample : sample + 1]
-    orders, time = f"(alpha={float(part.alpha):.4g}, s={float(part.s):.4g})", c["time"] * task.end
+    orders, time = (
+        f"(alpha={float(part.alpha):.4g}, s={float(part.s):.4g})",
+        c["time"] * task.ends[sample],
+    )
     first, peak = norms(part.grid.interior(part.u0).double()).max(), result.peak[j].max()
     if c["status"] == clock.FINISHED:
         reason = f"outgrows float32 before t = {time:.4g}: pass u0 as float64"

@@ -12,6 +12,7 @@ from frfno.equations.problem import Fields, Problem
 from frfno.equations.scaling import WAVENUMBER, scales, stated_terms
 from frfno.networks.layers import Conditions
 from frfno.networks.two_level import TwoLevel
+from frfno.numerics.devices import with_float64
 from frfno.numerics.levels import Levels, wall_nearness
 from frfno.numerics.precision import full_precision
 from frfno.solver.linear import base_fields
@@ -25,8 +26,8 @@ _TINY = 1e-30
 
 def rms(u: State) -> PerSample:
     """Summed in float64, so that no choice of units overflows; never zero."""
-    total = torch.linalg.vector_norm(u.flatten(1).double(), dim=1)
-    return (total / u[0].numel() ** 0.5).to(u.dtype) + _TINY
+    total = torch.linalg.vector_norm(u.flatten(1).to(with_float64(u.device)).double(), dim=1)
+    return (total / u[0].numel() ** 0.5).to(u.dtype).to(u.device) + _TINY
 
 
 def _nonlinear(problem: Problem, u: State, clock: PerSample) -> State:

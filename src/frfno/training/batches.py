@@ -14,6 +14,7 @@ from frfno.data.augmentation import transformed
 from frfno.data.labels import Labels
 from frfno.data.streams import Streamed
 from frfno.equations.problem import Fields, Problem
+from frfno.numerics.devices import CPU, upload
 from frfno.numerics.grids import Grid
 
 
@@ -37,7 +38,7 @@ class Batch:
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         if self.target.device == device:
             return self
-        moved = self.labels.to(device), self.problem.to(device), self.target.to(device)
+        moved = self.labels.to(device), self.problem.to(device), upload(self.target, device)
         return Batch(*moved, self.weight, self.part, self.parts, self.seed)
 
 
@@ -82,12 +83,8 @@ class Batches:
             random.choice(self.pool, min(size, self.pool), replace=False), size
         )
         levels = random.integers(self.levels, size=size)
-        device = labels.u.device if isinstance(labels, Labels) else "cpu"
-        # Copied without blocking, so that a GPU's queue is not drained.
-        index, level = (
-            torch.from_numpy(values[slot::slots].copy()).to(device, non_blocking=True)
-            for values in (chosen, levels)
-        )
+        device = labels.u.device if isinstance(labels, Labels) else CPU
+        index, level = upload(np.array([chosen[slot::slots], levels[slot::slots]]), device)
         drawn = labels[index]
         for symmetry in self.symmetries:
             if symmetry.shift or random.integers(2):

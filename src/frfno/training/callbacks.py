@@ -120,7 +120,7 @@ class Supervisor(callbacks.Checkpoint):
         if not (self.due or step % _READ_EVERY == 0 or (self.signal and trainer.world_size == 1)):
             return
         # One collective tells every rank the loss, and whether any of them was signalled.
-        stop = self.window[0].new_tensor(float(self.signal))
+        stop = self.window[0].new_full((), float(self.signal))
         local = torch.stack([self.window[0], torch.stack(self.window).mean(), stop])
         first, loss, self.signalled = trainer.strategy.reduce(local, reduce_op="mean").tolist()
         self.window.clear()

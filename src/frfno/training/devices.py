@@ -10,6 +10,7 @@ import torch
 
 from frfno.numerics.allocator import keep_freed_memory
 from frfno.settings.training import TrainerSettings
+from frfno.training.sharing import allowed_gpus
 
 
 def rank() -> int:
@@ -47,6 +48,14 @@ def claim_device(trainer: TrainerSettings | Mapping[str, Any]) -> torch.device:
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
     torch.cuda.set_device(device)
     return device
+
+
+def summary(device: torch.device, ranks: int) -> str:
+    """Where a run is, in words."""
+    many = f", as the first of {ranks} ranks" * (ranks > 1)
+    if device.type == "cuda":
+        return f"GPU {allowed_gpus()[device.index]} ({torch.cuda.get_device_name(device)}){many}"
+    return f"the CPU with {torch.get_num_threads()} thread(s){many}"
 
 
 def handle(number: int, handler: Any) -> Any:

@@ -1,6 +1,7 @@
 """One process's part in a training run: labels, fitting and, on rank zero, the results."""
 
 import logging
+import signal
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from frfno.evaluation import figures, record, scoring
 from frfno.evaluation.tables import run_table
@@ -22,11 +24,15 @@ from frfno.training.datamodule import LabelDataModule
 from frfno.training.loggers import job_loggers, log_results
 from frfno.training.modules import module_for
 
+log = logging.getLogger(__name__)
+
 
 def fit(config: Config, folder: Path, ranks: int = 1) -> dict[str, Any] | None:
     """Train in `folder`, from its checkpoint if it has one. Rank zero returns the metrics."""
     settings, leader = Settings.of(config), ranks == 1 or devices.rank() == 0
     device, path = devices.claim_device(settings.trainer), folder / LAST_CHECKPOINT
+    if leader:
+        log.info("Training on %s", devices.summary(device, ranks))
     stored = read_checkpoint(path) if path.is_file() else None
     surrogate = load(path).requires_grad_().train() if stored else new_surrogate(settings)
     data = LabelDataModule(settings, device, progress=leader)
@@ -47,7 +53,11 @@ def fit(config: Config, folder: Path, ranks: int = 1) -> dict[str, Any] | None:
                 warnings.filterwarnings("ignore", module="lightning")
                 trainer = _trainer(settings.trainer, device, ranks, folder, loggers, chosen)
                 module = module_for(surrogate, settings)
-                trainer.fit(module, datamodule=data, ckpt_path=path if stored else None)
+                try:
+                    trainer.fit(module, datamodule=data, ckpt_path=path if stored else None)
+                except SIGTERMException:  # Lightning's own, before the first step; it exits with 0
+                    message = f"stopped; continue with resume={folder}"
+                    raise callbacks.Interrupted(message, signal.SIGTERM) from None
         if torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
         if not leader:

@@ -35,10 +35,18 @@ from frfno.training.fit import fit
 
 WORKER = (sys.executable, "-m", "frfno.cli.rank")
 DIVERGED = 3  # the exit code of a rank whose run diverged
+_STOPS = "SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT"  # Windows lacks the last two
 
 
-def train(config: Config, folder: Path, worker: Sequence[str] = WORKER) -> dict[str, Any] | None:
-    """Run or continue the job in `folder`. The leading process returns its `metrics.json`."""
+def train(
+    config: Config, folder: Path, worker: Sequence[str] = WORKER, *, leased: int = 0
+) -> dict[str, Any] | None:
+    """Run or continue the job in `folder`. The leading process returns its `metrics.json`.
+
+    Args:
+        leased: The GPUs that a sweep has made visible for this job. Even one rank is then a fresh
+            process, since CUDA reads the visible ones once, and frees a GPU only at exit.
+    """
     settings = Settings.of(config)
     if settings.data.file is not None:
         settings = check(settings)  # the stored config holds what the file states
@@ -49,8 +57,12 @@ def train(config: Config, folder: Path, worker: Sequence[str] = WORKER) -> dict[
         check(settings)
         if not (folder / LAST_CHECKPOINT).is_file():
             new_surrogate(settings)  # refuses bad model options before any labels are made
-        local = devices.local_processes(trainer)
-        if (ranks := local * trainer.num_nodes) == 1 or _started_as_rank(trainer, ranks):
+        if leased:
+            local = leased if trainer.devices == "auto" else trainer.devices
+        else:
+            local = devices.local_processes(trainer)
+        ranks = local * trainer.num_nodes
+        if not leased and (ranks == 1 or _started_as_rank(trainer, ranks)):
             return fit(settings, folder, ranks)
         _launch(settings, folder, local, worker)
         return read_metrics(folder / METRICS) if leader else None
@@ -103,7 +115,7 @@ def _launch(settings: Settings, folder: Path, local: int, worker: Sequence[str])
     logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as handlers:
         write_config(Path(scratch), settings.plain())
-        for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT:
+        for number in [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]:
             handlers.callback(devices.handle, number, signal.getsignal(number))  # it keeps its own
         logs, name = DefaultLogsSpecs(scratch), secrets.token_hex(4) if nodes == 1 else "frfno"
         plan = LaunchConfig(nodes, nodes, local, logs, name, max_restarts=0, **_meeting(nodes))
@@ -113,6 +125,10 @@ def _launch(settings: Settings, folder: Path, local: int, worker: Sequence[str])
             raise Interrupted(f"stopped; continue with resume={folder}", stop.sigval) from None
         except ChildFailedError as failed:
             codes = [failure.exitcode for failure in failed.failures.values()]
+            if 128 + signal.SIGTERM in codes:  # SLURM signals the ranks too
+                raise Interrupted(
+                    f"stopped; continue with resume={folder}", signal.SIGTERM
+                ) from None
             reason = (folder / FAILURE).read_text().strip() if (folder / FAILURE).is_file() else ""
             kind = DivergedError if DIVERGED in codes else ValueError
             raise kind(reason or f"the ranks exited with {codes}") from None

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from frfno.data.labels import Labels
 from frfno.evaluation.record import hardware
-from frfno.evaluation.scoring import errors, grid_key
+from frfno.evaluation.scoring import grid_key
+from frfno.metrics import RelativeL2
 from frfno.settings import Config, Settings
 from frfno.settings.run import upgraded
 from frfno.surrogate.building import adapt
@@ -35,6 +36,7 @@ class SurrogateModule(LightningModule):
         self.data_loss = losses.LOSSES[self.settings.loss.name]
         self.total_steps, self.step_loss = self.settings.trainer.max_steps, torch.zeros(())
         self.started: float | None = None
+        self.validation_error, self.test_errors = RelativeL2(percent=True), torch.nn.ModuleDict()
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -79,26 +81,39 @@ class SurrogateModule(LightningModule):
         share = loss.detach().float() / batch.parts
         self.step_loss = self.step_loss + share if batch.part else share
         if batch.part == batch.parts - 1:
-            self.log("train/loss", self.step_loss, prog_bar=True, sync_dist=True, batch_size=1)
-            self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+            self._log_step()
         return loss
 
+    def _log_step(self) -> None:
+        """Only a step whose values the loggers take reads the loss, or averages it over ranks.
+
+        `prog_bar` and `sync_dist` would do so in every step, and a plain number would be copied to
+        the device, which waits too.
+        """
+        trainer, loss = self.trainer, self.step_loss
+        every, done = trainer.log_every_n_steps, trainer.global_step + 1  # type: ignore[attr-defined]
+        if every and (done % every == 0 or done == trainer.max_steps):
+            loss = trainer.strategy.reduce(loss.clone(), reduce_op="mean")
+            trainer.progress_bar_metrics["train/loss"] = float(loss)
+        rate = loss.new_full((), trainer.optimizers[0].param_groups[0]["lr"])
+        self.log_dict({"train/loss": loss, "train/lr": rate}, batch_size=1)
+
     def validation_step(self, labels: Labels) -> None:
-        self._log_error(VALIDATION, labels)
+        self._log_error(VALIDATION, self.validation_error, labels)
 
     def test_step(self, labels: Labels) -> None:
-        self._log_error(f"test/rel_l2_percent/{grid_key(labels.problem.grid)}", labels)
+        if (key := grid_key(labels.problem.grid)) not in self.test_errors:
+            self.test_errors[key] = RelativeL2(percent=True).to(self.device)
+        self._log_error(f"test/rel_l2_percent/{key}", self.test_errors[key], labels)
 
     def predict_step(self, batch: Any) -> Any:
         """For labels, or for the (u0, nu, alpha, s) of your own loader."""
         return self.surrogate.answer(batch.problem) if isinstance(batch, Labels) else self(*batch)
 
-    def _log_error(self, name: str, labels: Labels) -> None:
-        # Summed here, as Lightning's weighted mean over ranks rounds the count down.
-        error = 100 * errors(self.surrogate, labels)
-        local = torch.stack([error.sum(), error.new_tensor(len(error))])
-        total, count = self.trainer.strategy.reduce(local, reduce_op="sum")
-        self.log(name, total / count, prog_bar=True, sync_dist=True, batch_size=int(count))
+    def _log_error(self, name: str, metric: Any, labels: Labels) -> None:
+        for problem, truth in map(labels.level, range(labels.u.shape[1])):
+            metric.update(self.surrogate.answer(problem), truth)
+        self.log(name, metric, prog_bar=True, batch_size=1)
 
     def learning_rate(self, step: int) -> float:
         return optimizers.learning_rate(self.settings.optimizer, step, self.total_steps)

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from frfno.numerics.devices import with_float64
+
 _LARGEST_SIDE = 256
 
 
@@ -65,8 +67,9 @@ def _refresh(state: dict[str, Any]) -> None:
     overlap = {}
     for side in ("left", "right"):
         # A diverged run is reported by its loss, not by a failure of the eigensolver.
-        gram = state[side].double().nan_to_num(0, 0, 0)
-        basis = torch.linalg.eigh(gram).eigenvectors.to(state[side].dtype)
+        gram = state[side].to(with_float64(device := state[side].device)).double()
+        basis = torch.linalg.eigh(gram.nan_to_num(0, 0, 0)).eigenvectors
+        basis = basis.to(state[side].dtype).to(device)
         overlap[side] = (state.get(f"{side}_basis", basis).mT @ basis).square()
         state[f"{side}_basis"] = basis
     state["variance"] = overlap["left"].mT @ state["variance"] @ overlap["right"]
