@@ -28,7 +28,7 @@ from frfno.evaluation.record import hardware, stamp
 from frfno.evaluation.tables import Table
 from frfno.files.storage import write_bytes, write_json
 from frfno.numerics import transforms as lines
-from frfno.numerics.allocator import keep_freed_memory
+from frfno.runtime.allocator import keep_freed_memory
 from frfno.studies.harness.bench import markdown
 from frfno.studies.harness.timing import interleaved
 from frfno.surrogate.building import new_surrogate

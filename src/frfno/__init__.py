@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from frfno import _moved
 from frfno.equations import Equation, Symmetry, equation, register_equation
-from frfno.equations.scaling import Term
+from frfno.equations.base import Term
 from frfno.inverse.identification import Fit, FitWarning, identify
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve

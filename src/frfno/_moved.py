@@ -7,13 +7,38 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_FILES = "containers", "queries", "storage", "text_cells", "text_grids", "writers"
-_HARNESS = "bench", "comparison", "perturbed", "timing", "work_precision"
+# For each old package: the new package of some modules; "old:new" for one that was renamed too.
+_MOVES = {
+    "data": {
+        "files": "queries storage writers",
+        "files.binary": "containers",
+        "files.text": "text_cells:cells text_grids:grids",
+        "data.datasets": "layouts pairs sources streams times",
+    },
+    "files": {
+        "files.binary": "containers hdf5 matlab vtk",
+        "files.text": "tables text_cells:cells text_exports:exports text_grids:grids "
+        "text_headers:headers text_pivots:pivots text_points:points",
+    },
+    "numerics": {
+        "memory": "caputo:weights memory:sums mesh mittag_leffler propagator",
+        "runtime": "allocator compiled precision",
+    },
+    "solver": {
+        "solver.adjoint": "gradients:node",
+        "solver.implicit": "anderson clock:controller fused gauge:error_norm history linearisation "
+        "march splitting sweeps tape tolerance:refinement",
+        "solver.shortcuts": "collocation exact exponential krylov",
+        "solver.uniform": "loop:integration residuals resolvent schemes stability stepper",
+    },
+    "studies": {"studies.harness": "bench comparison perturbed timing work_precision"},
+    "surrogate": {"inverse": "identification"},
+}
 MOVED = {
-    **{f"frfno.data.{name}": f"frfno.files.{name}" for name in _FILES},
-    **{f"frfno.studies.{name}": f"frfno.studies.harness.{name}" for name in _HARNESS},
-    "frfno.solver.loop": "frfno.solver.uniform",
-    "frfno.surrogate.identification": "frfno.inverse.identification",
+    f"frfno.{old}.{name.partition(':')[0]}": f"frfno.{new}.{name.rpartition(':')[2]}"
+    for old, moves in _MOVES.items()
+    for new, names in moves.items()
+    for name in names.split()
 }
 
 

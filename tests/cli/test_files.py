@@ -12,8 +12,8 @@ from helpers import relative, smooth
 import frfno
 from frfno.cli.main import main
 from frfno.files import queries, writers
-from frfno.files.containers import open_container
-from frfno.files.text_grids import read_text
+from frfno.files.binary.containers import open_container
+from frfno.files.text.grids import read_text
 
 U0, NU = smooth((17, 21))
 BATCH = np.stack([smooth((17, 21), seed)[0] for seed in range(5)])

@@ -11,9 +11,9 @@ from helpers import CPU, metrics, relative
 
 import frfno
 from frfno.cli.main import main
-from frfno.data import pairs
+from frfno.data.datasets import pairs
+from frfno.data.datasets.streams import Streamed
 from frfno.data.plan import plan
-from frfno.data.streams import Streamed
 
 X = np.arange(16) / 16
 RANDOM = np.random.default_rng(0)
@@ -142,7 +142,7 @@ def test_streamed_data_trains_to_the_same_weights(train, monkeypatch):
     settings = *GENERIC, "data.file=a.h5", "data.keys.u=tensor"
     whole = frfno.load(train(*settings, name="whole"))
     monkeypatch.setattr(pairs, "IN_MEMORY", 400)
-    monkeypatch.setattr("frfno.data.streams._PIECE", 400)
+    monkeypatch.setattr("frfno.data.datasets.streams._PIECE", 400)
     assert isinstance(plan(frfno.configure(*settings), CPU).train(), Streamed)
     streamed = frfno.load(train(*settings, name="streamed"))
     assert streamed.ranges == whole.ranges

@@ -18,7 +18,8 @@ from frfno.cli import compose
 from frfno.data import cache as cache_module
 from frfno.data.labels import Recipe
 from frfno.data.plan import plan
-from frfno.solver import chunks, methods, tolerance
+from frfno.solver import chunks, methods
+from frfno.solver.implicit import refinement
 from frfno.surrogate.models import MODELS
 
 SMALL = chunks._WORTH_A_GPU
@@ -72,7 +73,7 @@ def test_each_method_agrees_with_the_cpu(method, monkeypatch):
     given = problem(name, **changes)
     expected = frfno.solve(name, *arguments(given), **options)
     if method in ("exact", "krylov", "exponential"):
-        monkeypatch.delattr(tolerance, "refine")
+        monkeypatch.delattr(refinement, "refine")
     with counting() as count:
         u = frfno.solve(name, *arguments(given.to(DEVICE)), **options)
     assert u.device == DEVICE and count.launches.total() > 50

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from frfno.files.text_grids import parse
+from frfno.files.text.grids import parse
 
 FIELD = np.random.default_rng(0).standard_normal((5, 6)).round(4)
 

@@ -12,7 +12,7 @@ from helpers import relative
 import frfno
 from frfno.numerics import tridiagonal
 from frfno.numerics.axes import WALLS
-from frfno.solver import fused
+from frfno.solver.implicit import fused
 
 SHAPES = [(9,), (7, 12), (6, 5, 8)]
 
@@ -57,7 +57,7 @@ def test_cold_processes_do_not_mix_up_their_compiled_code(tmp_path):
     (tmp_path / "kernel.py").write_text(
         "import sys, time, numpy as np\n"
         "from numba.core.caching import IndexDataCacheFile as Index\n"
-        "from frfno.numerics.compiled import compiled\n"
+        "from frfno.runtime.compiled import compiled\n"
         "save = Index._save_index\n"
         "Index._save_index = lambda *a: (time.sleep(2), save(*a))\n"  # so that the two overlap
         "size = compiled(lambda u: u.itemsize)\n"

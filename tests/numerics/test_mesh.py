@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
 
-from frfno.numerics import mesh
+from frfno.memory import mesh
 
 
 def weights_on(sigmas, alpha, power, degree):

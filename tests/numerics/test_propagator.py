@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pymittagleffler import mittag_leffler as reference
 
 import frfno
-from frfno.numerics.mittag_leffler import mittag_leffler
+from frfno.memory.mittag_leffler import mittag_leffler
 
 Z = np.concatenate([[0], np.logspace(-8, 12, 600)])
 

@@ -14,7 +14,8 @@ from helpers import arguments, published, relative, smooth
 import frfno
 from frfno.numerics import filters
 from frfno.numerics.spectra import spectra
-from frfno.solver import collocation, exact, exponential, krylov, methods
+from frfno.solver import methods
+from frfno.solver.shortcuts import collocation, exact, exponential, krylov
 from frfno.studies.harness.known_solutions import own_equation
 
 pytestmark = pytest.mark.filterwarnings("error::frfno.AccuracyWarning")
@@ -65,7 +66,7 @@ ROD = peers.allen_cahn()
 def test_a_shortcut_is_taken_and_agrees_with_implicit_steps(monkeypatch, method, given):
     times = [given[0].horizon * share for share in (0.01, 0.37, 1)]
     with monkeypatch.context() as patch:
-        patch.delattr(methods.tolerance, "refine")
+        patch.delattr(methods.refinement, "refine")
         for other in set(methods._SHORTCUTS) - {method}:
             patch.setattr(other, "solve", lambda *_, **__: None)
         u = frfno.solve(*given, tol=1e-4, snapshots=times)
@@ -165,7 +166,7 @@ def test_threads_change_nothing(options):
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    script = "from frfno.solver.splitting import shifts;"
+    script = "from frfno.solver.implicit.splitting import shifts;"
     script += "print(round(shifts(1.0, 4.0, 0.0, 1e12)[0], 3))"
     nowhere = {
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",

@@ -9,8 +9,8 @@ from helpers import EQUATIONS, SHIPPED, arguments, published, relative, smooth
 
 import frfno
 from frfno.equations.arguments import make_problem
-from frfno.solver import uniform
-from frfno.solver.schemes import SCHEMES
+from frfno.solver.uniform import integration
+from frfno.solver.uniform.schemes import SCHEMES
 from frfno.studies.solver_convergence import manufactured_error
 
 U0, NU = smooth(17)
@@ -115,21 +115,21 @@ def test_only_the_unstable_sample_is_retried():
     problem, _ = make_problem(
         frfno.equation("burgers"), np.stack([u0, 2 * u0]), nu, [0.95, 0.55], 0.35
     )
-    solution = uniform.integrate(problem, SCHEMES["accurate"], 8)
+    solution = integration.integrate(problem, SCHEMES["accurate"], 8)
     assert solution.steps[0] == 8 < solution.steps[1]
     assert relative(solution.u[0], frfno.solve("burgers", *arguments(problem), steps=600)) < 5e-3
 
 
 def test_a_smaller_chunk_follows_an_out_of_memory_error(monkeypatch):
     p = published("burgers", 9, 8)
-    expected, stepper = frfno.solve("burgers", *arguments(p), steps=16), uniform.Stepper
+    expected, stepper = frfno.solve("burgers", *arguments(p), steps=16), integration.Stepper
 
     def cramped(problem, *rest):
         if len(problem) > 2:
             raise torch.OutOfMemoryError
         return stepper(problem, *rest)
 
-    monkeypatch.setattr(uniform, "Stepper", cramped)
+    monkeypatch.setattr(integration, "Stepper", cramped)
     assert relative(frfno.solve("burgers", *arguments(p), steps=16), expected) < 1e-13
 
 

@@ -11,8 +11,8 @@ from pymittagleffler import mittag_leffler
 from scipy.integrate import solve_ivp
 
 import frfno
-from frfno.solver import tolerance
-from frfno.solver.history import History
+from frfno.solver.implicit import refinement
+from frfno.solver.implicit.history import History
 from frfno.studies.harness.known_solutions import dense_laplacian, own_equation
 from frfno.studies.tolerance import trial
 
@@ -268,12 +268,12 @@ def test_the_resolution_estimate_follows_the_error_in_space():
 
 def test_a_smaller_chunk_follows_an_out_of_memory_error(monkeypatch):
     given = "burgers", *arguments(published("burgers", 9, 8))
-    expected, march = frfno.solve(*given), tolerance.March
+    expected, march = frfno.solve(*given), refinement.March
 
     def cramped(task, samples, *rest):
         if len(samples) > 2:
             raise torch.OutOfMemoryError
         return march(task, samples, *rest)
 
-    monkeypatch.setattr(tolerance, "March", cramped)
+    monkeypatch.setattr(refinement, "March", cramped)
     assert relative(frfno.solve(*given), expected) < 1e-12

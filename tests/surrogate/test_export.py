@@ -4,7 +4,7 @@ import torch
 from helpers import arguments, published, relative, smooth
 
 import frfno
-from frfno.numerics.precision import clear_constants
+from frfno.runtime.precision import clear_constants
 from frfno.surrogate import exporting
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -13,8 +13,8 @@ from frfno.cli import compose
 from frfno.cli.main import main
 from frfno.data.plan import plan
 from frfno.evaluation.metrics import relative_l2
-from frfno.solver.schemes import SCHEMES
-from frfno.solver.uniform import integrate
+from frfno.solver.uniform.integration import integrate
+from frfno.solver.uniform.schemes import SCHEMES
 from frfno.surrogate.loading import read_checkpoint
 from frfno.surrogate.models import MODELS
 from frfno.training import losses

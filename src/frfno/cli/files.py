@@ -16,10 +16,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from frfno.cli.options import REQUIRED, Option, flag
 from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
-from frfno.files.containers import StoredArray
+from frfno.files.binary.containers import StoredArray
 from frfno.files.queries import Layout, Queries, open_array
 from frfno.files.results import Chunk, result_shape, write_results
-from frfno.files.text_cells import number
+from frfno.files.text.cells import number
 from frfno.files.writers import require_writable
 from frfno.labelled.description import parsed_axes
 from frfno.labelled.records import record

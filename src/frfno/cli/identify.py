@@ -18,7 +18,7 @@ from frfno.cli.plugins import load_plugin
 from frfno.cli.predict import chosen_model
 from frfno.files.queries import Queries
 from frfno.files.storage import write_json
-from frfno.files.tables import read_table
+from frfno.files.text.tables import read_table
 from frfno.labelled.description import SPACE, role_of
 
 OPTIONS = {

@@ -7,7 +7,7 @@ export=FILE also writes the training pairs as .h5 or .npz, in the layout that da
 from pathlib import Path
 
 from frfno.cli import compose
-from frfno.data.pairs import require_pairs_suffix, write_pairs
+from frfno.data.datasets.pairs import require_pairs_suffix, write_pairs
 from frfno.evaluation.scoring import grid_key, label_error
 from frfno.evaluation.tables import label_note
 from frfno.training.config import check

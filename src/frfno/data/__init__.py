@@ -1,1 +1,1 @@
-"""Random fields, sample designs, the label cache, and users' files."""
+"""Labels: random fields, sample designs, their recipes and their cache."""

@@ -28,7 +28,7 @@ from torch import Tensor
 from frfno.data.designs import Draws
 from frfno.data.labels import Labels, Recipe, concatenate
 from frfno.files.storage import NewerFormatError, read_tensors, unwritable, write_tensors
-from frfno.numerics.devices import with_float64
+from frfno.runtime.devices import with_float64
 from frfno.solver.chunks import ON_A_GPU
 from frfno.solver.report import UnstableError
 

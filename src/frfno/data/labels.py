@@ -16,15 +16,15 @@ from frfno.data.designs import Distribution, Draws
 from frfno.data.fingerprint import fingerprint
 from frfno.equations import Equation, describe
 from frfno.equations.problem import Fields, Problem
-from frfno.numerics.caputo import bdf2_scale
-from frfno.numerics.devices import CPU, upload
+from frfno.memory.weights import bdf2_scale
 from frfno.numerics.grids import Grid
+from frfno.runtime.devices import CPU, upload
 from frfno.solver import uniform
 from frfno.solver.chunks import where_to_solve
 from frfno.solver.report import AccuracyWarning, UnstableError
 from frfno.solver.requests import MAX_STEPS, TOL
-from frfno.solver.schemes import scheme_named
 from frfno.solver.slope import right_hand_side
+from frfno.solver.uniform.schemes import scheme_named
 
 # Raise this when a change to the solver or the random fields changes labels.
 _REVISION = 1

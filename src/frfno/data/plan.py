@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from frfno.data.cache import LabelCache
+from frfno.data.datasets.pairs import PairsPlan
+from frfno.data.datasets.streams import Streamed
 from frfno.data.designs import Distribution, Draws, at_order_pairs
 from frfno.data.fields import family
 from frfno.data.labels import Labels, Recipe, common_nodes
-from frfno.data.pairs import PairsPlan
-from frfno.data.streams import Streamed
 from frfno.data.wide import Media, Shapes, WideDistribution
 from frfno.equations import Equation
 from frfno.numerics.grids import Grid

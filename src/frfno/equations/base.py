@@ -10,16 +10,24 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from frfno.equations.scaling import Term
 from frfno.equations.spelling import nearest
 from frfno.numerics.axes import WALLS
 from frfno.numerics.grids import DirichletGrid, Grid, Spectrum
-from frfno.numerics.propagator import Matrix
 from frfno.numerics.spectra import Spectra
+from frfno.operators.base import Matrix
 
 State = Float[Tensor, "batch component *interior"]
 _ARRAYS = "lengths", "diffusion", "coupling"
 _OF_THE_CLASS: Any = None  # subclasses set `ndim` and `walls` as plain class attributes
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of N, which scales as  parameter · u^degree / length^derivatives."""
+
+    parameter: str | None = None
+    degree: int = 1
+    derivatives: int = 0
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-from frfno.equations.base import Equation, State, Symmetry
+from frfno.equations.base import Equation, State, Symmetry, Term
 from frfno.equations.registry import register_equation
-from frfno.equations.scaling import Term
 from frfno.numerics.grids import Grid, PeriodicGrid, Spectrum
-from frfno.numerics.propagator import Matrix
 from frfno.numerics.spectra import Spectra
+from frfno.operators.base import Matrix
 
 
 @register_equation("burgers")

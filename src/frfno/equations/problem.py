@@ -10,9 +10,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import Equation
-from frfno.numerics.devices import upload
+from frfno.memory.base import Memory
+from frfno.memory.caputo import Caputo
 from frfno.numerics.grids import Grid, Spectrum
 from frfno.numerics.spectra import spectra
+from frfno.operators import OPERATORS, Operator
+from frfno.runtime.devices import upload
 
 Fields = Float[Tensor, "batch component *nodes"]
 
@@ -62,6 +65,10 @@ class Problem:
         """The same problem with compiled stencils, if on a CPU. For work without gradients."""
         return replace(self.detached(), grid=replace(self.grid, fused=self.u0.device.type == "cpu"))
 
+    def unfused(self) -> Self:
+        """The same problem in torch's own operations, which autograd can follow."""
+        return replace(self, grid=replace(self.grid, fused=False))
+
     def resampled(self, grid: Grid) -> Self:
         """The problem on another grid; ν is interpolated as log ν, so it stays positive."""
         u0 = self.grid.resample(self.u0, grid)
@@ -83,11 +90,12 @@ class Problem:
             )
         return replace(self, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
 
-    def has_uniform_nu(self) -> np.ndarray:
-        if not any(self.nu.stride()[2:]):  # numbers, broadcast
-            return np.ones(len(self), bool)
-        nu = self.grid.interior(self.nu)
-        return (nu.amax(self.grid.dims) == nu.amin(self.grid.dims)).all(1).cpu().numpy()
+    def operator(self) -> Operator:
+        kind = OPERATORS["spectral"]
+        return kind(self.grid, self.nu, self.s, self.equation.diffusion, self.u0)
+
+    def memory(self) -> Memory:
+        return Caputo(self.alpha)
 
     def spectral_term(self) -> Callable[[Spectrum], Spectrum] | None:
         """The equation's `spectral_term`, if this is a torus and it stands for all of N - J."""

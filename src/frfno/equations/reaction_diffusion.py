@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from frfno.equations.base import Equation, State, Symmetry
+from frfno.equations.base import Equation, State, Symmetry, Term
 from frfno.equations.registry import register_equation
-from frfno.equations.scaling import Term
 from frfno.numerics.grids import Grid
 
 

@@ -2,21 +2,10 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from frfno.equations.base import Equation
+from frfno.equations.base import Equation, Term
 
 WAVENUMBER = 10.0  # over the side of the box: where the groups compare the terms
-
-
-@dataclass(frozen=True)
-class Term:
-    """A term of N, which scales as  parameter · u^degree / length^derivatives."""
-
-    parameter: str | None = None
-    degree: int = 1
-    derivatives: int = 0
 
 
 @dataclass(frozen=True)
@@ -35,7 +24,7 @@ class Scales:
     sign: int
 
 
-def stated_terms(equation: "Equation") -> tuple[Term, ...] | None:
+def stated_terms(equation: Equation) -> tuple[Term, ...] | None:
     """The equation's `scaling`, unless a subclass has changed N without stating it again."""
     last = next(c for c in type(equation).__mro__ if {"nonlinear", "scaling"} & set(vars(c)))
     terms = vars(last).get("scaling")
@@ -43,7 +32,7 @@ def stated_terms(equation: "Equation") -> tuple[Term, ...] | None:
     return terms if known else None
 
 
-def scales(equation: "Equation") -> Scales:
+def scales(equation: Equation) -> Scales:
     """For an N that states nothing, the groups are t^α and t^α U, in the equation's own units."""
     length = math.prod(equation.lengths or (1.0,)) ** (1 / equation.ndim)
     terms = stated_terms(equation)
@@ -63,7 +52,7 @@ def scales(equation: "Equation") -> Scales:
     return Scales(length, names, signed, powers, sign)
 
 
-def unlike(trained: "Equation", other: "Equation") -> str | None:
+def unlike(trained: Equation, other: Equation) -> str | None:
     """Why no change of units turns `other` into `trained`, or None if one does."""
     if type(other) is not type(trained):
         return f"it is another equation than {trained.name}"

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from frfno.files.containers import is_container, open_container, require_file
+from frfno.files.binary.containers import is_container, open_container, require_file
 from frfno.files.stored import Index, StoredArray
-from frfno.files.text_grids import read_arrays
+from frfno.files.text.grids import read_arrays
 from frfno.labelled.description import SPACE, Label, bare, role_of
 from frfno.labelled.lines import runs_one_way
 

@@ -12,11 +12,11 @@ import torch
 from frfno.equations import Equation
 from frfno.equations.arguments import as_coefficient, as_fields, as_tensor, make_problem
 from frfno.equations.problem import Fields, Problem
+from frfno.files.binary.containers import require_file
 from frfno.files.choosing import choose, open_arrays
-from frfno.files.containers import require_file
 from frfno.files.placing import placed, placement_of, x_first
 from frfno.files.stored import StoredArray
-from frfno.files.text_cells import number
+from frfno.files.text.cells import number
 from frfno.labelled.description import SPACE, Label
 from frfno.labelled.placement import Advice, Placement, on_stated_box, roles_of
 

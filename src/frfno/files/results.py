@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from torch import Tensor
 
-from frfno.files import vtk
+from frfno.files.binary import vtk
 from frfno.files.queries import Queries
 from frfno.files.writers import About, Stream, joined_along_second_axis, write_arrays
 from frfno.labelled.description import SPACE, Label, role_of

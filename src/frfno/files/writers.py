@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from frfno.files import containers
+from frfno.files.binary import containers
 from frfno.files.storage import atomic
 from frfno.labelled.description import Label
 

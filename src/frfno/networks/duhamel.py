@@ -14,7 +14,7 @@ from torch.nn.functional import pad, silu
 
 from frfno.networks.layers import Conditions, compute_dtype, tiles
 from frfno.numerics.grids import Grid
-from frfno.numerics.precision import is_transformed
+from frfno.runtime.precision import is_transformed
 
 Points = Float[Tensor, "batch channel point"]
 Weights = Float[Tensor, "batch outputs inputs"]

@@ -16,7 +16,7 @@ from frfno.networks.spectral import Block, plain
 from frfno.networks.spectral_training import tiled
 from frfno.numerics.axes import Axis
 from frfno.numerics.grids import Grid
-from frfno.numerics.precision import constant
+from frfno.runtime.precision import constant
 
 
 class FNO(nn.Module):

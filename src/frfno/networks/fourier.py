@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.networks.layers import Hidden
-from frfno.numerics.precision import constant, is_transformed
+from frfno.runtime.precision import constant, is_transformed
 
 Modes = Float[Tensor, "modes 2 batch channel"]  # real and imaginary parts
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from frfno.numerics.grids import Grid
-from frfno.numerics.precision import constant
 from frfno.numerics.transforms import multiply_along
+from frfno.runtime.precision import constant
 
 Channels = Float[Tensor, "batch channel *nodes"]
 Conditions = Float[Tensor, "#batch condition"]

@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import leaky_relu_
 
 from frfno.networks.layers import SLOPE, compute_dtype, tiles
-from frfno.numerics.precision import is_transformed
+from frfno.runtime.precision import is_transformed
 
 Rows = Float[Tensor, "point channel"]
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from frfno.networks.duhamel import Duhamel, Points, Weights
 from frfno.networks.layers import Channels, compute_dtype, tiles
 from frfno.numerics.levels import Levels
-from frfno.numerics.precision import is_transformed
+from frfno.runtime.precision import is_transformed
 
 _SMOOTH, _LOCAL = 2, 5  # features besides the outputs: those that obey the walls, and the others
 

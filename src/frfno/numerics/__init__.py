@@ -1,1 +1,1 @@
-"""Grids and their transforms, Caputo weights and memory, and the propagator."""
+"""Grids and their axes, transforms and stencils."""

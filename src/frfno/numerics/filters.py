@@ -10,7 +10,7 @@ from torch import Tensor
 from frfno.numerics import transforms
 from frfno.numerics.axes import Axis
 from frfno.numerics.grids import Grid, Interior
-from frfno.numerics.precision import constant
+from frfno.runtime.precision import constant
 
 # BLAS does a product up to this size on one thread with no packing, at twice torch's rate.
 BLOCK = 65

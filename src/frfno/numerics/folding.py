@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frfno.numerics.compiled import vectorised
+from frfno.runtime.compiled import vectorised
 
 
 @vectorised

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from frfno.numerics import stencils, transforms
 from frfno.numerics.axes import WALLS, Axis, Dirichlet
-from frfno.numerics.precision import constant
+from frfno.runtime.precision import constant
 
 Stored = Float[Tensor, "... nodes"]  # the last `ndim` axes hold every stored node
 Interior = Float[Tensor, "... state"]  # the same without walls that are zero

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from frfno.numerics.axes import Axis
 from frfno.numerics.grids import Grid, Interior
-from frfno.numerics.precision import constant
 from frfno.numerics.transforms import multiply_along
+from frfno.runtime.precision import constant
 
 Matrix = Float[Tensor, "source target"]
 _RIDGE = 0.05  # settles coarse values that the fine nodes leave open

@@ -11,8 +11,8 @@ from torch import Tensor
 from frfno.numerics import transforms
 from frfno.numerics.filters import BLOCK
 from frfno.numerics.grids import Grid, Interior, Spectrum
-from frfno.numerics.precision import constant
 from frfno.numerics.transforms import Line
+from frfno.runtime.precision import constant
 
 # A flow is resolved while the modes next to the dealiasing limit, and beyond, hold less than this
 # share of its variation.

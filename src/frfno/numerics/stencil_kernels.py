@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from frfno.numerics.axes import Axis
-from frfno.numerics.compiled import inlined, vectorised
-from frfno.numerics.precision import constant
 from frfno.numerics.stencils import EPSILON, GHOSTS, ROUNDING
+from frfno.runtime.compiled import inlined, vectorised
+from frfno.runtime.precision import constant
 
 CONSERVATIVE, ADVECTIVE = range(2)
 _KEPT = 14  # runs of a linearised row: five slopes of each of two faces, and four fields

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from frfno.numerics.precision import constant
+from frfno.runtime.precision import constant
 
 Line = Float[Tensor, "... n"]
 Operator = Callable[[Tensor], Tensor]

@@ -1,1 +1,1 @@
-"""The time loop and its schemes, and the frozen linear response."""
+"""`solve`, the choice of its method, and what all the methods share."""

@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from numbers import Integral
-from typing import Any
+from functools import partial
 
-import numpy as np
 import torch
 
 from frfno import equations
@@ -14,15 +12,14 @@ from frfno.equations.arguments import Array, make_problem, require
 from frfno.equations.problem import Problem
 from frfno.labelled.data_arrays import unlabelled
 from frfno.labelled.records import record
-from frfno.numerics.allocator import require_memory
-from frfno.numerics.propagator import linear_operator, require_dissipative
-from frfno.solver import requests, uniform
+from frfno.memory.propagator import linear_operator, require_dissipative
+from frfno.solver import uniform
 from frfno.solver.chunks import where_to_solve
 from frfno.solver.forcing import Forcing
 from frfno.solver.linear import base_field
-from frfno.solver.report import AccuracyWarning, SolveInfo, missed, unresolved
-from frfno.solver.requests import MAX_STEPS, TOL, require_count
-from frfno.solver.schemes import scheme_named
+from frfno.solver.report import AccuracyWarning, SolveInfo, missed
+from frfno.solver.requests import TOL, Asked, on_steps, require_count
+from frfno.solver.solution import Solution
 
 
 def solve(
@@ -73,74 +70,57 @@ def solve(
     Warns:
         AccuracyWarning: If `tol` was not met, or uniform steps are found to be far too few.
     """
-    method = scheme_named(scheme)
-    require_count("steps", steps)
-    require_count("max_steps", max_steps, 4)
     given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing}
     plain = unlabelled(equations.equation(equation), given, resample)
     plain.equation.require_known("solve")
     forcing = plain.arguments.pop("forcing")
     problem, restore = make_problem(plain.equation, **plain.arguments)
     problem = problem.to(where_to_solve(problem, problem.u0.device))
-    if isinstance(snapshots, Integral):
-        require_memory("snapshots", snapshots, 3.0 * int(snapshots) * problem.u0.nbytes)
-    horizon = problem.equation.horizon
-    times = requests.snapshot_times(snapshots, horizon)
+    asked = Asked.of(problem, tol, snapshots, breakpoints, max_steps, scheme, steps)
     _require_dissipative(problem)
     source = None if forcing is None else Forcing(problem, forcing)
-    jumps = (
-        [] if breakpoints is None else requests.checked_times("breakpoints", breakpoints, horizon)
-    )
-    if method.accurate and steps is None:
-        from frfno.solver.methods import integrate  # loads numba
-
-        tol = requests.checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
-        max_steps = int(max_steps or MAX_STEPS)
-        tapes: dict[int, Any] | None = {} if _wants_gradient(problem, source, max(times)) else None
-        found = integrate(problem, times, tol, max_steps, source, jumps, tapes)
-        if (
-            tapes is None and source is not None and source.tracked
-        ):  # at other times than the probe's
-            found = integrate(problem, times, tol, max_steps, source, jumps, tapes := {})
-        u, error, taken = found.u, found.error, found.steps
-        if tapes is not None:
-            from frfno.solver.gradients import Solved, attached
-
-            stretching = snapshots is None or isinstance(snapshots, Integral)
-            u = attached(u, Solved(problem, times, tol, max_steps, source, tapes, stretching))
-        u = problem.grid.embed(u)
-        complaint = missed(error, taken, tol, max_steps)
+    if asked.adaptive:
+        found, complaint = _to_tolerance(problem, asked, source)
     else:
-        given = {"tol": None if tol is TOL else tol, "max_steps": max_steps, "breakpoints": jumps}
-        if unused := [name for name, value in given.items() if value not in (None, [])]:
-            fixed = f"steps={steps}" if method.accurate else f"scheme={scheme!r}"
-            raise ValueError(
-                f"{unused[0]} has no effect with {fixed}, which takes uniform steps: leave one out"
-            )
-        if _wants_gradient(problem, None, 0) or (source is not None and source.tracked):
-            warnings.warn(
-                "uniform steps give no gradient: leave out steps and scheme, or detach the inputs",
-                stacklevel=2,
-            )
-        at = requests.on_steps(times, horizon, steps)
-        made = uniform.integrate(
-            problem, method, steps, retry=steps is None, times=at, forcing=source
-        )
-        u, taken = made.u, made.steps.numpy()
-        error, complaint = uniform.audit(
-            problem, method, made, times, source, everything=full_output
-        )
+        found, complaint = _uniformly(problem, asked, source, full_output)
     if complaint:
         warnings.warn(complaint, AccuracyWarning, stacklevel=2)
-    how = {"tol": tol} if method.accurate and steps is None else {"scheme": scheme, "steps": taken}
-    result = restore(u[0] if snapshots is None else u)
-    result = plain.restore(
-        result, None if snapshots is None else times, lambda: record(problem, **how)
+    how = {"tol": asked.tol} if asked.adaptive else {"scheme": scheme, "steps": found.steps}
+    u, times = problem.grid.embed(found.u), None if snapshots is None else asked.times
+    result = plain.restore(restore(u if times else u[0]), times, lambda: record(problem, **how))
+    return (result, SolveInfo.of(problem.grid, found)) if full_output else result
+
+
+def _to_tolerance(
+    problem: Problem, asked: Asked, forcing: Forcing | None
+) -> tuple[Solution, str | None]:
+    from frfno.solver.adjoint.node import differentiable  # these two load numba
+    from frfno.solver.methods import integrate
+
+    solve = partial(
+        integrate, problem, asked.times, asked.tol, asked.max_steps, forcing, asked.breakpoints
     )
-    if not full_output:
-        return result
-    shares = unresolved(problem.grid, problem.grid.interior(u.detach())).double().cpu().numpy()
-    return result, SolveInfo(np.maximum(error, torch.finfo(u.dtype).eps), taken, shares)
+    found = None if _wants_gradient(problem, forcing, max(asked.times)) else solve()
+    if found is None or (forcing and forcing.tracked):  # it may be at other times than the probe's
+        found = differentiable(solve, problem, asked, forcing)
+    return found, missed(found.error, found.steps, asked.tol, asked.max_steps)
+
+
+def _uniformly(
+    problem: Problem, asked: Asked, forcing: Forcing | None, measured: bool
+) -> tuple[Solution, str | None]:
+    if _wants_gradient(problem, forcing, 0):
+        warnings.warn(
+            "uniform steps give no gradient: leave out steps and scheme, or detach the inputs",
+            stacklevel=3,
+        )
+    scheme, steps = asked.scheme, asked.steps
+    at = on_steps(asked.times, problem.equation.horizon, steps)
+    made = uniform.integrate(problem, scheme, steps, retry=steps is None, times=at, forcing=forcing)
+    error, complaint = uniform.audit(
+        problem, scheme, made, asked.times, forcing, everything=measured
+    )
+    return Solution(problem.grid.interior(made.u), error, made.steps.numpy()), complaint
 
 
 def propagate(

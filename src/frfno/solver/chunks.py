@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
-from frfno.numerics.devices import CPU, with_float64
-from frfno.numerics.precision import full_precision
+from frfno.runtime.devices import CPU, with_float64
+from frfno.runtime.precision import full_precision
 
-ON_A_GPU = 2**23  # values per chunk
+_IN_CACHE, ON_A_GPU = 2**16, 2**23  # values per chunk
 _WORTH_A_GPU = 2**15  # with fewer values, a CPU is done before a GPU has taken its calls
 # Threads share the interpreter, and handing it over is slow. So each needs this many values, and
 # takes larger chunks.
@@ -35,17 +35,16 @@ def in_chunks(
     problem: Problem,
     samples: np.ndarray,
     work: Callable[[np.ndarray], None],
-    values: int,
     *,
     threads: bool,
 ) -> None:
-    """Call `work` on chunks of about `values` values, which should stay in a CPU's cache.
+    """Call `work` on chunks of the samples.
 
     Args:
         threads: Whether `work` may run on several threads. A user's own code never does.
     """
     each, device, workers = problem.u0[0].numel(), problem.u0.device, torch.get_num_threads()
-    size = max(1, (values if device.type == "cpu" else ON_A_GPU) // each)
+    size = max(1, (_IN_CACHE if device.type == "cpu" else ON_A_GPU) // each)
     ours = threads and _is_ours(problem)
     shared = min(workers, len(samples), len(samples) * each // _WORTH_A_THREAD)
     if ours and device.type == "cpu" and shared > 1:

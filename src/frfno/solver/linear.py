@@ -10,9 +10,10 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
-from frfno.numerics.devices import with_float64
-from frfno.numerics.precision import full_precision
-from frfno.numerics.propagator import Matrix, linear_operator, propagator
+from frfno.memory.propagator import linear_operator, propagator
+from frfno.operators.base import Matrix
+from frfno.runtime.devices import with_float64
+from frfno.runtime.precision import full_precision
 
 
 def base_fields(
@@ -54,7 +55,7 @@ def base_fields(
                 grid,
                 spectrum if rest is None else spectrum - rest,
                 variant.mean_nu(),
-                variant.alpha,
+                variant.memory(),
                 variant.s,
                 variant.time,
                 diffusion=equation.diffusion,

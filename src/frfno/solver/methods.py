@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from types import ModuleType
 
 import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
-from frfno.solver import collocation, exact, exponential, krylov, tolerance
 from frfno.solver.chunks import in_chunks
 from frfno.solver.forcing import Forcing
+from frfno.solver.implicit import refinement
+from frfno.solver.implicit.tape import Tape
+from frfno.solver.shortcuts import Shortcut, collocation, exact, exponential, krylov
 from frfno.solver.solution import Request, Solution
-from frfno.solver.tape import Tape
 
-# For unforced problems, in the order in which they are tried. Each has `suits` and `solve`.
-_SHORTCUTS = exact, krylov, exponential, collocation
-_CHUNK = 2**16  # values
+_SHORTCUTS: Sequence[Shortcut] = exact, krylov, exponential, collocation  # as they are tried
 
 
 def integrate(
@@ -45,12 +43,10 @@ def integrate(
         if (open_ := solution.error > tol).any():
             _try(method, request, (open_ & method.suits(request.problem)).nonzero()[0], solution)
     if len(samples := (solution.error > tol).nonzero()[0]):
-        task = tolerance.task_for(request, forcing, np.asarray(breakpoints, float), tapes)
-        samples = samples[
-            problem.alpha.detach().cpu().numpy()[samples].argsort(kind="stable")
-        ]  # like steps
-        work = partial(tolerance.refine, task, solution=solution)
-        in_chunks(problem, samples, work, _CHUNK, threads=forcing is None or not forcing.function)
+        task = refinement.task_for(request, forcing, np.asarray(breakpoints, float), tapes)
+        samples = samples[problem.memory().order[samples].argsort(kind="stable")]  # like steps
+        work = partial(refinement.refine, task, solution=solution)
+        in_chunks(problem, samples, work, threads=forcing is None or not forcing.function)
     u = solution.u
     if distinct[0] == 0:
         u = torch.cat([problem.grid.interior(request.problem.u0)[None], u])
@@ -58,16 +54,16 @@ def integrate(
     return replace(solution, u=u if ordered else u[slots])
 
 
-def _try(method: ModuleType, request: Request, samples: np.ndarray, solution: Solution) -> None:
+def _try(method: Shortcut, request: Request, samples: np.ndarray, solution: Solution) -> None:
     def work(chunk: np.ndarray) -> None:
         if (found := method.solve(request[chunk])) is not None:
             solution.put(chunk, found.u, found.error, found.steps)
 
-    in_chunks(request.problem, samples, work, _CHUNK, threads=False)
+    in_chunks(request.problem, samples, work, threads=False)
 
 
 def retrace(request: Request, samples: np.ndarray, tapes: dict[int, Tape]) -> None:
     """Take implicit steps for samples that a shortcut solved, as only those can be taken back."""
-    task = tolerance.task_for(request, None, np.empty(0), tapes)
-    work = partial(tolerance.refine, task, solution=Solution.pending(request))
-    in_chunks(request.problem, samples, work, _CHUNK, threads=True)
+    task = refinement.task_for(request, None, np.empty(0), tapes)
+    work = partial(refinement.refine, task, solution=Solution.pending(request))
+    in_chunks(request.problem, samples, work, threads=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from frfno.equations.arguments import Array
 from frfno.numerics.grids import Grid
+from frfno.solver.solution import Solution
 
 
 class AccuracyWarning(UserWarning):
@@ -41,6 +42,11 @@ class SolveInfo:
     error: Array
     steps: Array
     unresolved: Array
+
+    @classmethod
+    def of(cls, grid: Grid, found: Solution) -> "SolveInfo":
+        shares = unresolved(grid, found.u.detach()).cpu().double().numpy()
+        return cls(np.maximum(found.error, torch.finfo(found.u.dtype).eps), found.steps, shares)
 
 
 def missed(error: np.ndarray, steps: np.ndarray, tol: float, max_steps: int) -> str | None:

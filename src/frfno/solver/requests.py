@@ -1,19 +1,72 @@
 """Checking what a solve is asked for: its times, its tolerance and its counts."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral, Real
+from typing import Self
 
 import torch
 
 from frfno.equations.arguments import Array, as_tensor, per_sample
 from frfno.equations.problem import Problem
+from frfno.runtime.allocator import require_memory
+from frfno.solver.solution import MAX_STEPS, TOL
+from frfno.solver.uniform.schemes import Scheme, scheme_named
 
-TOL, MAX_STEPS = 1e-3, 10_000
 _TIGHTEST = {torch.float32: 2e-7, torch.float64: 1e-10}
 
 Snapshots = int | Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The options of `solve`, checked.
+
+    Args:
+        stretching: Whether the times move with the horizon.
+    """
+
+    times: list[float]
+    stretching: bool
+    tol: float
+    max_steps: int
+    breakpoints: list[float]
+    scheme: Scheme
+    steps: int | None
+
+    @property
+    def adaptive(self) -> bool:
+        return self.scheme.accurate and self.steps is None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        tol: float | None,
+        snapshots: Snapshots,
+        breakpoints: Sequence[float] | None,
+        max_steps: int | None,
+        scheme: str,
+        steps: int | None,
+    ) -> Self:
+        method, horizon = scheme_named(scheme), problem.equation.horizon
+        require_count("steps", steps)
+        require_count("max_steps", max_steps, 4)
+        if isinstance(snapshots, Integral):
+            require_memory("snapshots", snapshots, 3.0 * int(snapshots) * problem.u0.nbytes)
+        times = snapshot_times(snapshots, horizon)
+        jumps = [] if breakpoints is None else checked_times("breakpoints", breakpoints, horizon)
+        given = {"tol": None if tol is TOL else tol, "max_steps": max_steps, "breakpoints": jumps}
+        unused = [name for name, value in given.items() if value not in (None, [])]
+        if unused and (steps or not method.accurate):
+            fixed = f"steps={steps}" if method.accurate else f"scheme={scheme!r}"
+            raise ValueError(
+                f"{unused[0]} has no effect with {fixed}, which takes uniform steps: leave one out"
+            )
+        tol = checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
+        stretching = snapshots is None or isinstance(snapshots, Integral)
+        return cls(times, stretching, tol, int(max_steps or MAX_STEPS), jumps, method, steps)
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -9,8 +9,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.problem import Problem
-from frfno.numerics.devices import upload
+from frfno.runtime.devices import upload
 
+TOL, MAX_STEPS = 1e-3, 10_000  # the defaults
+FLOOR = 1e-6  # an error is relative to no less than this share of u's largest norm so far
+NOISE = 30  # the rounding that a solve leaves in a field, in units of its dtype's epsilon
 TIGHTEST_SINGLE = 1e-4  # a smaller tolerance is met in float64
 
 

@@ -8,9 +8,9 @@ from frfno.data.labels import Labels
 from frfno.evaluation import figures
 from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
-from frfno.solver.schemes import SCHEMES
-from frfno.solver.stability import published_steps
-from frfno.solver.uniform import integrate
+from frfno.solver.uniform.integration import integrate
+from frfno.solver.uniform.schemes import SCHEMES
+from frfno.solver.uniform.stability import published_steps
 from frfno.studies import main
 from frfno.studies.harness import work_precision
 from frfno.studies.harness.bench import Bench, Outcome

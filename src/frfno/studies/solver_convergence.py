@@ -9,7 +9,7 @@ import torch
 from frfno import equations
 from frfno.evaluation import figures
 from frfno.evaluation.tables import Table
-from frfno.numerics.caputo import caputo_weights, l1_scale
+from frfno.memory.weights import caputo_weights, l1_scale
 from frfno.solver.api import solve
 from frfno.studies.harness.bench import Bench, Outcome
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
+from frfno.data.datasets.pairs import extra_channels
+from frfno.data.datasets.streams import Streamed, pieces
 from frfno.data.labels import Labels
-from frfno.data.pairs import extra_channels
-from frfno.data.streams import Streamed, pieces
 from frfno.settings import Config, Settings
 from frfno.settings.problem import DataSettings
 from frfno.surrogate import ranges

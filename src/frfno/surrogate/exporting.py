@@ -4,7 +4,6 @@ import io
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 from jaxtyping import Float
@@ -15,10 +14,8 @@ from frfno.equations.scaling import WAVENUMBER, scales, stated_terms
 from frfno.files.storage import write_bytes
 from frfno.numerics.grids import Grid
 from frfno.surrogate import ranges
+from frfno.surrogate.predictor import Predictor
 from frfno.surrogate.statistics import free_of_units
-
-if TYPE_CHECKING:
-    from frfno.surrogate.surrogate import Surrogate
 
 Inputs = tuple[Tensor, ...]
 _NAMES = "u0", "nu", "alpha", "s"
@@ -28,7 +25,7 @@ _AGREEMENT = 1e-3  # float32 rounding differs between runtimes by about a hundre
 class OnGrid(nn.Module):
     """`predict` on one grid, without its checks: a function of tensors that torch can transform."""
 
-    def __init__(self, surrogate: "Surrogate", grid: Grid) -> None:
+    def __init__(self, surrogate: Predictor, grid: Grid) -> None:
         super().__init__()
         self.surrogate, self.grid = surrogate, grid
 
@@ -50,7 +47,7 @@ class OnGrid(nn.Module):
         return grid.embed(grid.hold(grid.interior(u), grid.interior(u0)))
 
 
-def export(surrogate: "Surrogate", path: Path, grid: Grid) -> None:
+def export(surrogate: Predictor, path: Path, grid: Grid) -> None:
     """Write the graph once it is found to agree with `predict`, at other batch sizes."""
     writers = {".onnx": _onnx, ".pt2": _program}
     if path.suffix.lower() not in writers:
@@ -104,7 +101,7 @@ def _onnx(program: torch.export.ExportedProgram) -> tuple[bytes, Callable[[Input
     return data, run
 
 
-def _inputs(surrogate: "Surrogate", grid: Grid, count: int) -> Inputs:
+def _inputs(surrogate: Predictor, grid: Grid, count: int) -> Inputs:
     """Smooth random fields and orders inside the trained ranges."""
     equation, random = surrogate.equation, torch.Generator().manual_seed(count)
 

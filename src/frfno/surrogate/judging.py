@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -13,16 +12,14 @@ from frfno.solver.api import solve
 from frfno.solver.report import UnstableError
 from frfno.surrogate import ranges
 from frfno.surrogate.calibration import expected_error
+from frfno.surrogate.predictor import Predictor
 from frfno.surrogate.ranges import Samples
-
-if TYPE_CHECKING:
-    from frfno.surrogate.surrogate import Surrogate
 
 _LEAST = 1e-26
 _HARD = 0.025  # an expected error above which a sample may well be 5 % off
 
 
-def judged(model: "Surrogate", problem: Problem) -> tuple[Samples, list[str], Samples | None]:
+def judged(model: Predictor, problem: Problem) -> tuple[Samples, list[str], Samples | None]:
     """The samples that it should not be trusted on, the reasons, and those for its specialist."""
     found = ranges.statistics(problem, model.operator.trunk)
     beyond, sentences = ranges.judge(model.ranges, found)
@@ -46,7 +43,7 @@ def judged(model: "Surrogate", problem: Problem) -> tuple[Samples, list[str], Sa
 
 
 def answers(
-    model: "Surrogate", problems: Sequence[Problem], nodes: int | None, outside: str
+    model: Predictor, problems: Sequence[Problem], nodes: int | None, outside: str
 ) -> tuple[list[Fields], list[str]]:
     """For each problem; and one sentence for each thing that is left to warn of."""
     results, reasons = [], []
@@ -68,7 +65,7 @@ def once_each(sentences: Iterable[str]) -> list[str]:
 
 
 def _shared(
-    model: "Surrogate",
+    model: Predictor,
     problem: Problem,
     nodes: int | None,
     beyond: Samples,

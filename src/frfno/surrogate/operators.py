@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
 from frfno.networks.layers import Conditions
-from frfno.numerics.precision import full_precision
+from frfno.runtime.precision import full_precision
 from frfno.solver.linear import base_fields
 
 ALPHA_OFFSET, S_OFFSET = 0.10, 0.08

@@ -9,7 +9,7 @@ from torch import Tensor
 from frfno.equations.problem import Problem
 from frfno.equations.scaling import WAVENUMBER, scales
 from frfno.numerics.levels import Levels, wall_nearness
-from frfno.numerics.precision import full_precision
+from frfno.runtime.precision import full_precision
 
 Statistics = dict[str, Float[Tensor, "batch"]]
 _TINY = 1e-30

@@ -18,8 +18,8 @@ from frfno.equations.scaling import unlike
 from frfno.files.storage import write_tensors
 from frfno.labelled.data_arrays import unlabelled
 from frfno.labelled.records import record
-from frfno.numerics.allocator import require_memory
-from frfno.numerics.precision import is_transformed
+from frfno.runtime.allocator import require_memory
+from frfno.runtime.precision import is_transformed
 from frfno.solver.requests import at_times
 from frfno.surrogate import exporting, judging, ranges
 from frfno.surrogate.calibration import Calibration

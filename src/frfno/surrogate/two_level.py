@@ -12,9 +12,9 @@ from frfno.equations.problem import Fields, Problem
 from frfno.equations.scaling import WAVENUMBER, scales, stated_terms
 from frfno.networks.layers import Conditions
 from frfno.networks.two_level import TwoLevel
-from frfno.numerics.devices import with_float64
 from frfno.numerics.levels import Levels, wall_nearness
-from frfno.numerics.precision import full_precision
+from frfno.runtime.devices import with_float64
+from frfno.runtime.precision import full_precision
 from frfno.solver.linear import base_fields
 from frfno.surrogate.operators import Operator
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from frfno.data.augmentation import transformed
+from frfno.data.datasets.streams import Streamed
 from frfno.data.labels import Labels
-from frfno.data.streams import Streamed
 from frfno.equations.problem import Fields, Problem
-from frfno.numerics.devices import CPU, upload
 from frfno.numerics.grids import Grid
+from frfno.runtime.devices import CPU, upload
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """What the types of the settings cannot check, checked before any work starts."""
 
+from frfno.data.datasets.pairs import settled
 from frfno.data.fields import family
-from frfno.data.pairs import settled
 from frfno.settings import Config, Settings
 from frfno.settings.problem import DataSettings, KeySettings, WideSettings
 from frfno.surrogate.models import require_supported

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from frfno.numerics.allocator import keep_freed_memory
+from frfno.runtime.allocator import keep_freed_memory
 from frfno.settings.training import TrainerSettings
 from frfno.training.sharing import allowed_gpus
 

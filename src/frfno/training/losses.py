@@ -6,8 +6,8 @@ from torch import Tensor
 
 from frfno.equations.problem import Fields
 from frfno.evaluation.metrics import relative_l2
-from frfno.solver.residuals import collocation, last_step_residual, trajectory_residual
 from frfno.solver.slope import right_hand_side
+from frfno.solver.uniform.residuals import collocation, last_step_residual, trajectory_residual
 
 __all__ = ["LOSSES", "collocation", "last_step_residual", "right_hand_side", "trajectory_residual"]
 

@@ -3,7 +3,7 @@
 import torch
 
 from frfno.data.labels import common_nodes
-from frfno.numerics.allocator import require_memory
+from frfno.runtime.allocator import require_memory
 from frfno.settings import Settings
 from frfno.surrogate.models import build_operator
 

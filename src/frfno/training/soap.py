@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frfno.numerics.devices import with_float64
+from frfno.runtime.devices import with_float64
 
 _LARGEST_SIDE = 256
 

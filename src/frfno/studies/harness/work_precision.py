@@ -10,8 +10,8 @@ from frfno.data.labels import Labels
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.solver.api import solve
-from frfno.solver.schemes import SCHEMES
-from frfno.solver.uniform import integrate
+from frfno.solver.uniform.integration import integrate
+from frfno.solver.uniform.schemes import SCHEMES
 from frfno.studies.harness.timing import Timing, interleaved
 from frfno.surrogate.surrogate import Surrogate
 

@@ -1,0 +1,1 @@
+"""Users' data sets in files, as labels."""

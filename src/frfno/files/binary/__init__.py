@@ -1,0 +1,1 @@
+"""Named arrays in binary files: a reader for each format, and VTK for results."""

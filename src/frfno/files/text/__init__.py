@@ -1,0 +1,1 @@
+"""Readers for grids and tables in text, however they were saved."""

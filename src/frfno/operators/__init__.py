@@ -1,0 +1,6 @@
+"""The linear part in space. Each operator is one file, and a line here."""
+
+from frfno.operators.base import Operator
+from frfno.operators.spectral import Spectral
+
+OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral}

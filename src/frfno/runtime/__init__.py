@@ -1,0 +1,1 @@
+"""What concerns the machine: compiled loops, devices, precision and memory."""

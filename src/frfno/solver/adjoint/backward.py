@@ -1,0 +1,192 @@
+"""From the gradient in a solve's result to that in each of its inputs."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from frfno.equations.problem import Problem
+from frfno.solver import methods
+from frfno.solver.adjoint.steps import Path, multipliers
+from frfno.solver.forcing import Forcing
+from frfno.solver.implicit.tape import Tape, of_values
+from frfno.solver.report import AccuracyWarning
+from frfno.solver.requests import Asked
+from frfno.solver.slope import right_hand_side, source
+from frfno.solver.solution import Request
+
+_GROUP, _PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
+_NUDGE = 1e-6  # of a parameter, for its difference quotient
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solve that has ended, with the tapes of those samples that took implicit steps."""
+
+    problem: Problem
+    asked: Asked
+    forcing: Forcing | None
+    tapes: dict[int, Tape]
+
+
+class Backward:
+    """Adds to `found` the gradient in each input, from that in the result."""
+
+    def __init__(self, solved: Solved, given: Tensor, found: dict[str, Tensor]) -> None:
+        self.solved, self.found, problem = solved, found, solved.problem
+        distinct, slots = np.unique(np.asarray(solved.asked.times, float), return_inverse=True)
+        total = given.new_zeros(len(distinct), *given.shape[1:])
+        total.index_add_(0, torch.from_numpy(slots).to(given.device), given)
+        if distinct[0] == 0 and "u0" in found:
+            problem.grid.interior(found["u0"]).add_(total[0])
+        self.times, self.given = distinct[distinct > 0], total[int(distinct[0] == 0) :]
+        if not len(self.times):
+            return
+        samples = self.given.transpose(0, 1).flatten(1).any(1).nonzero()[:, 0].tolist()
+        tol = max(solved.asked.tol, solved.asked.tol**0.5 / 10)  # a gradient needs fewer digits
+        if untaped := [b for b in samples if b not in solved.tapes]:
+            request = Request(
+                problem, self.times, tol, solved.asked.max_steps, np.ones(len(problem))
+            )
+            methods.retrace(request, np.array(untaped), solved.tapes)
+        size, groups = max(1, _GROUP // problem.u0[0].numel()), {}  # type: ignore[var-annotated]
+        size *= 1 if given.device.type == "cpu" else 32
+        for b in sorted(samples, key=lambda b: len(solved.tapes[b])):
+            groups.setdefault(
+                (solved.tapes[b].spectral, solved.tapes[b].states[0].dtype), []
+            ).append(b)
+        for group in groups.values():
+            for start in range(0, len(group), size):
+                self._group(group[start : start + size])
+
+    def _group(self, samples: list[int]) -> None:
+        tapes, end = [self.solved.tapes[b] for b in samples], float(self.times[-1])
+        like, count = tapes[0].states[0], max(map(len, tapes)) + 1
+        problem = self.solved.problem[np.array(samples)].to(like.device, like.dtype)
+        grid, found, memory = problem.grid, self.found, problem.memory()
+
+        def padded(arrays: Sequence[np.ndarray], square: bool = False) -> Tensor:
+            """Each tape's weights, continued by steps that do nothing."""
+            rows = [
+                pad(torch.from_numpy(a), (0, n := count - a.shape[1], 0, n * square))
+                for a in arrays
+            ]
+            return torch.stack(rows).to(like.device)
+
+        path = like.new_empty(len(tapes), count, *like.shape)
+        for row, first, tape in zip(path, grid.interior(problem.u0), tapes, strict=True):
+            torch.stack([first, *tape.states, *tape.states[-1:] * (count - 1 - len(tape))], out=row)
+        given = self.given[:, samples].transpose(0, 1)
+        scale = given.flatten(1).abs().amax(1)  # λ is found for a gradient of size one
+        given = (given / scale.view(-1, *[1] * (given.ndim - 1))).to(like).flatten(2)
+        lam = (padded([tape.outputs(self.times / end) for tape in tapes]).to(like).mT @ given).view(
+            path.shape
+        )
+        increments = [tape.derivative(memory, end) for tape in tapes]
+        weights = padded([of_values(w) for w in increments], square=True)
+        weights.diagonal(0, 1, 2).masked_fill_(weights.diagonal(0, 1, 2) == 0, 1)
+        steps, tol = (
+            np.array([len(tape) for tape in tapes]),
+            max(self.solved.asked.tol**0.5 / 200, 100 * torch.finfo(like.dtype).eps),
+        )
+        held, solved = multipliers(
+            problem, path, weights.to(like), lam, steps, tapes[0].spectral, tol
+        )
+        if not solved.all():
+            warnings.warn(
+                f"the gradient of sample {samples[int(solved.argmin())]} may be wrong, as an "
+                "adjoint step did not "
+                "converge: lower tol, or pass u0 as float64",
+                AccuracyWarning,
+                stacklevel=1,
+            )
+        lam *= scale.view(-1, *[1] * (lam.ndim - 1))
+        if "u0" in found:
+            start = lam[:, 0]
+            if grid.holds:
+                start = grid.hold(
+                    start, (held + given.sum(1).view(held.shape)) * problem.per_sample(scale)
+                )
+            found["u0"][samples] += grid.embed(start).to(found["u0"])
+        if "alpha" in found:
+            change = padded(
+                [t.by_order(memory, end, w) for t, w in zip(tapes, increments, strict=True)],
+                square=True,
+            )
+            products = lam[:, 1:].flatten(2) @ path.diff(dim=1).flatten(2).mT
+            found["alpha"][samples] -= (change[:, 1:, 1:] * products).sum((1, 2)).to(found["alpha"])
+        if "equation.horizon" in found and self.solved.asked.stretching:
+            paces = padded([tape.paces(self.times / end) for tape in tapes])
+            products = (paces * (given.double() @ path.flatten(2).double().mT)).sum((1, 2))
+            found["equation.horizon"] += (products @ scale.double() / problem.equation.horizon).to(
+                scale
+            )
+        self._by_forcing(samples, tapes, lam, end)
+        for u, weight in _pieces(path[:, 1:], lam[:, 1:]):
+            self._by_operator(samples, problem, u, weight)
+            self._by_parameters(problem, u, weight, tapes[0].spectral)
+
+    def _by_forcing(self, samples: list[int], tapes: list[Tape], lam: Path, end: float) -> None:
+        grid = self.solved.problem.grid
+        for b, tape, own in zip(samples, tapes, lam, strict=True):
+            terms = {"forcing None": own[1:].sum(0)} if "forcing None" in self.found else {}
+            named = (
+                (f"forcing {t * end!r}", row)
+                for t, row in zip(tape.forced_at, own[1:], strict=False)
+            )
+            for name, row in [*terms.items(), *named]:
+                if name in self.found:
+                    target = grid.interior(self.found[name][b])
+                    target += row.sum_to_size(target.shape)
+
+    def _by_operator(self, samples: list[int], problem: Problem, u: Path, lam: Path) -> None:
+        """Through -A u."""
+        names = [name for name in ("nu", "s", *["u0"] * problem.grid.holds) if name in self.found]
+        if not names:
+            return
+        with torch.enable_grad():
+            leaves: Any = {name: getattr(problem, name).detach().requires_grad_() for name in names}
+            operator = replace(problem.unfused(), **leaves).operator()
+            total = (lam.transpose(0, 1) * operator(u.transpose(0, 1))).sum()
+        for name, gradient in zip(
+            names, torch.autograd.grad(total, list(leaves.values())), strict=True
+        ):
+            self.found[name][samples] -= gradient.to(self.found[name])
+
+    def _by_parameters(self, problem: Problem, u: Path, lam: Path, spectral: bool) -> None:
+        """By a difference of F in float64, so that N may do with its parameters what it likes."""
+        names = [
+            k.partition(".")[2]
+            for k in self.found
+            if k.startswith("equation.") and k != "equation.horizon"
+        ]
+        if not names:
+            return
+        many = problem[np.arange(len(problem)).repeat(u.shape[1])].to(u.device, torch.float64)
+        u, lam = u.flatten(0, 1).double(), lam.flatten(0, 1).double()
+
+        def work(name: str, value: np.ndarray) -> Tensor:
+            equation = replace(many.equation, **{name: value})  # type: ignore[arg-type]
+            grid = replace(many.grid, lengths=equation.lengths or many.grid.lengths)
+            changed = replace(many, equation=equation, grid=grid)
+            slope = source(changed, u, spectral=spectral)
+            if name in ("lengths", "diffusion"):
+                slope = slope + right_hand_side(changed, u) - source(changed, u)
+            return torch.vdot(lam.flatten(), slope.flatten())
+
+        for name in names:
+            value = np.array(getattr(many.equation, name), float)
+            step, before = _NUDGE * (np.abs(value).max() or 1), work(name, value)
+            for i, unit in enumerate(np.eye(value.size)):
+                after = work(name, value + step * unit.reshape(value.shape))
+                self.found[f"equation.{name}"].view(-1)[i] += (after - before) / step
+
+
+def _pieces(*paths: Path) -> Iterator[tuple[Path, ...]]:
+    size = max(1, _PIECE // paths[0][:, 0].numel())
+    return zip(*(path.split(size, 1) for path in paths), strict=True)

@@ -1,0 +1,126 @@
+"""The implicit steps backwards: the multipliers λ of their equations, on the mesh that they took.
+
+Step n solved  Σⱼ Aₙⱼ uʲ = F(uⁿ) + fⁿ.  By the implicit function theorem, the multipliers solve
+(Aₙₙ - F′(uⁿ))ᵀ λⁿ = gⁿ - Σₘ Aₘₙ λᵐ  over the later steps m, whatever iteration found the uⁿ.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from frfno.equations.base import State
+from frfno.equations.problem import Problem
+from frfno.solver.implicit.linearisation import Linearisation
+from frfno.solver.implicit.step import ImplicitStep
+from frfno.solver.implicit.sweeps import spread
+from frfno.solver.slope import source
+
+Path = Float[Tensor, "batch node component *interior"]
+_BLOCK = 16  # steps whose memory of the later ones is a single product
+_RECALLED = 4  # multipliers from which the next is guessed
+
+
+class AdjointStep(ImplicitStep):
+    """In μ = νλ/quadrature, the transposed equation is an implicit step with a linear source."""
+
+    def __init__(self, problem: Problem, spectral: bool) -> None:
+        equation, grid = problem.equation, problem.grid
+        u0 = grid.interior(problem.u0).contiguous()
+        if equation.diffusion is not None:
+            equation = replace(equation, diffusion=tuple(zip(*equation.diffusion, strict=True)))
+        super().__init__(replace(problem, equation=equation, u0=torch.zeros_like(problem.u0)), u0)
+        self.linearisation = Linearisation(problem.equation, grid, u0)
+        self.original, self.spectral = problem, spectral
+        self.measure = self.operator.weigh(torch.ones_like(u0))
+        self.inert = equation.is_linear and equation.coupling is None
+
+    def at(self, u: State) -> None:
+        """Linearise N - J at a state."""
+        nu, reaction = self.sweeps.nu, self.linearisation.reaction(u, self.passes.norms(u))
+        if reaction is not None and reaction.shape[1] > 1:
+            reaction = reaction.transpose(1, 2) * nu[:, :, None] / nu[:, None]
+        self.reaction = reaction
+        self.velocities = {axis: -v for axis, v in self.linearisation.velocities(u).items()}
+        if not self.inert:
+            with torch.enable_grad():
+                self.u = u.detach().requires_grad_()
+                self.value = source(self.original, self.u.clone(), spectral=self.spectral)
+
+    def pulled_back(self, multiplier: State) -> State:
+        """(N′ - J)ᵀ λ."""
+        if self.inert or not self.value.requires_grad:
+            return torch.zeros_like(multiplier)
+        return torch.autograd.grad(self.value, self.u, multiplier, retain_graph=True)[0]
+
+    def source(self, u: State) -> State:
+        return (self.pulled_back(u * self.measure) / self.measure).contiguous()
+
+    def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return self.preconditioner.prepare(weight, self.reaction, self.velocities)
+
+
+def multipliers(
+    problem: Problem,
+    path: Path,
+    weights: Float[Tensor, "batch node node"],
+    given: Path,
+    steps: np.ndarray,
+    spectral: bool,
+    tol: float,
+) -> tuple[State, np.ndarray]:
+    """Overwrite `given`, the gradient in u at each node, with λ; at node 0, with that in u₀.
+
+    Returns what N and J add to the gradient at held nodes, and which samples were solved.
+    """
+    step, grid, flat = AdjointStep(problem, spectral), problem.grid, given.flatten(2)
+    leading = weights.diagonal(0, 1, 2).double().cpu().numpy()
+    held, solved = torch.zeros_like(path[:, 0]), np.ones(len(path), bool)
+    recent: list[tuple[State, State, np.ndarray]] = []
+    for stop in range(given.shape[1], 0, -_BLOCK):
+        start = max(stop - _BLOCK, 0)
+        flat[:, start:stop].baddbmm_(weights[:, stop:, start:stop].mT, flat[:, stop:], alpha=-1)
+        for n in reversed(range(start, stop)):
+            later = slice(n + 1, stop)
+            flat[:, n : n + 1].baddbmm_(weights[:, None, later, n], flat[:, later], alpha=-1)
+            if n == 0:
+                break
+            right, weight = grid.free(given[:, n]) / step.measure, leading[:, n].copy()
+            length = step.passes.norms(right).max(1)
+            if not (running := (n <= steps) & (length > 0)).any():
+                given[:, n] = 0
+                continue
+            guess, missed = _guess(recent, right, weight)
+            size = step.passes.norms(guess).max(1, keepdims=True) * (missed < 0.3 * length)[:, None]
+            step.at(path[:, n].contiguous())
+            step.linearise(guess, weight, size := size.repeat(right.shape[1], 1))
+            known, allowed = guess * spread(weight, guess) - right, np.full(len(right), tol)
+            correction, done = step.solve(guess, known, weight, size, allowed, running)
+            mu = (guess + correction).nan_to_num_(0, 0, 0) * spread(1.0 * running, guess)
+            solved &= done | ~running
+            recent = [(mu, right, weight), *recent][:_RECALLED]
+            torch.mul(mu, step.measure, out=given[:, n])
+            if grid.holds:
+                held += step.pulled_back(given[:, n])
+    return held, solved
+
+
+def _guess(
+    recent: list[tuple[State, State, np.ndarray]], right: State, weight: np.ndarray
+) -> tuple[State, np.ndarray]:
+    """The best mixture of recent multipliers if F′ has not changed, and what it leaves."""
+    if not recent:
+        return torch.zeros_like(right), np.full(len(right), np.inf)
+    images = [torch.addcmul(r, spread(weight - w, mu), mu) for mu, r, w in recent]
+    columns = torch.stack([*images, right], 1).flatten(2).double()
+    gram = (columns @ columns.mT).cpu().numpy()
+    matrix, overlap = gram[:, :-1, :-1], gram[:, :-1, -1:]
+    ridge = np.eye(len(recent)) * (1e-10 * matrix + 1e-300)
+    mixture = np.linalg.solve(matrix + ridge, overlap)
+    missed = np.sqrt(np.abs(gram[:, -1, -1] - (mixture * overlap).sum((1, 2))))
+    guess = recent[0][0] * spread(mixture[:, 0, 0], right)
+    for k, (mu, _, _) in enumerate(recent[1:], 1):
+        guess.addcmul_(mu, spread(mixture[:, k, 0], right))
+    return guess, missed

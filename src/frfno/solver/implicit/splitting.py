@@ -1,0 +1,201 @@
+"""An approximate inverse for the implicit step, for any contrast of ν.
+
+Divided by ν, the step's Jacobian is L + Λ. Λ = D (-Δ)^s is diagonal in the spectrum, and L is
+local: the weight of the time derivative, the reaction, and upwind advection. Peaceman and
+Rachford's splitting inverts each on its own side,
+
+    (L + Λ)⁻¹ ≈ (p + q) (p + Λ)⁻¹ (q + L)⁻¹,
+
+which leaves the error times (p - L)/(q + L) · (q - Λ)/(p + Λ). That is below one whatever the
+contrast, and zero if either L or Λ is a multiple of the identity.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from frfno.equations.base import State
+from frfno.numerics import tridiagonal
+from frfno.operators.base import Operator
+from frfno.runtime.compiled import compiled, vectorised
+from frfno.runtime.devices import download, upload
+from frfno.solver.implicit import fused
+from frfno.solver.implicit.linearisation import Jacobian, rates
+from frfno.solver.implicit.sweeps import spread
+
+# A reaction may cancel this share of the time derivative's weight, so that L stays positive.
+MOST_GROWTH = 0.8
+
+
+class Splitting:
+    """(q + L)⁻¹ is `inverse` at each node and then `left`; (p + Λ)⁻¹ p is `right`.
+
+    Attributes:
+        shift: p, for each sample and component.
+        lowest: Λ's least eigenvalue, likewise.
+    """
+
+    inverse: Tensor
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.grid, self.nu = operator, operator.grid, operator.coefficient
+        strength = np.ones(operator.u0.shape[1])
+        if (mixing := operator.mixing) is not None:
+            strength = np.abs(np.linalg.eigvals(mixing)).max() * strength
+            if not (np.array(mixing) * (1 - np.eye(len(strength)))).any():
+                strength = np.abs(np.diagonal(mixing))
+        values = operator.eigenvalues.flatten(0, -3)
+        self.lowest, self.highest = download(values.amin(0), values.amax(0)) * strength
+
+    def prepare(
+        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+    ) -> np.ndarray:
+        """Choose p and q for these `weights` of the memory. Returns how fast the reaction grows."""
+        grid, operator = self.grid, self.operator
+        scalar = grid.fused and (reaction is None or reaction.shape[1] == 1)
+        p, diagonal, growth = (self._fused if scalar else self._local)(
+            weights, reaction, velocities
+        )
+        self.inverse = grid.free(self.inverse)
+        line: Any = (
+            fused.Upwind if grid.fused else partial(tridiagonal.Upwind, courant=self.courant)
+        )
+        self.lines = [
+            line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.axes[axis].ends)
+            for axis, velocity in velocities.items()
+        ]
+        if operator.mixing is None:
+            p = operator.filter.per_sample(p)
+            self.multiplier = p / (p + operator.arranged)
+        else:
+            scaled = (operator.eigenvalues / p)[..., None] * p.new_tensor(operator.mixing)
+            scaled.diagonal(0, -2, -1).add_(1)
+            self.multiplier = torch.linalg.inv_ex(scaled).inverse
+        return growth
+
+    def left(self, residual: State) -> State:
+        for line in self.lines:
+            residual = line.solve(residual)
+        return residual
+
+    def right(self, y: State) -> State:
+        """Λ of the result is p (y - result), with no further transform."""
+        if self.operator.mixing is None:
+            return self.operator.filter(y, self.multiplier)
+        return self.grid.inverse((self.multiplier * self.grid.transform(y)[..., None, :]).sum(-1))
+
+    def _local(
+        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        """Set `shift` and `inverse`. Returns p, the diagonal of ν (q + L), and the growth."""
+        grid, nu = self.grid, self.nu
+        diagonal = top = weight = spread(weights, nu)
+        growth = nu.new_zeros(1, 1, 1)
+        if reaction is not None:
+            growth, decay = rates(reaction)
+            diagonal = torch.maximum(weight - growth, (1 - MOST_GROWTH) * weight)
+            weight = diagonal + growth
+            top = torch.maximum(weight + decay, diagonal)
+        for axis, velocity in velocities.items():
+            top = torch.add(top, velocity.abs(), alpha=2 / grid.spacing[axis])
+        low, high, fastest, ratio = download(
+            (diagonal / nu).flatten(2).amin(2),
+            *(field.flatten(2).amax(2) for field in (top / nu, growth, top / diagonal)),
+        )
+        self.courant = float(np.nan_to_num(ratio).max() - 1) / 2
+        self.shift, q = np.vectorize(shifts)(low, high, self.lowest, self.highest)
+        p, q, gain = upload(np.array([self.shift, q, 1 + q / self.shift]), nu.device, nu.dtype)
+        spatial = (..., *[None] * grid.ndim)
+        diagonal = torch.addcmul(diagonal, q[spatial], nu)
+        if reaction is not None and reaction.shape[1] > 1:
+            matrices = torch.diag_embed(torch.addcmul(weight, q[spatial], nu).movedim(1, -1))
+            inverse = torch.linalg.inv_ex(matrices - reaction.movedim((1, 2), (-2, -1))).inverse
+            self.inverse = (
+                inverse.movedim((-2, -1), (1, 2)) * gain[spatial].unsqueeze(2)
+            ).contiguous()
+        else:
+            self.inverse = (gain[spatial] / diagonal).unsqueeze(2)
+        return p, diagonal, fastest.max(1)
+
+    def _fused(
+        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        """The same in one compiled pass, where the reaction does not mix components."""
+        nu, counts, nodes = fused.flat(self.nu), self.lowest.shape, self.nu.shape[2:]
+        diagonal, inverse = fields = np.empty((2, *counts, nu.shape[2]), nu.dtype)
+        speed, rate = np.zeros_like(diagonal), diagonal[:0]
+        for axis, velocity in velocities.items():
+            speed += np.abs(fused.flat(velocity)) * (2 / self.grid.spacing[axis])
+        if reaction is not None:
+            rate = fused.flat(reaction.expand(counts[0], 1, 1, *nodes))
+        self.shift, growth, ends = (
+            np.empty(counts),
+            np.zeros(counts[0]),
+            (self.lowest, self.highest),
+        )
+        bits = np.empty(nu.shape[2], f"i{nu.itemsize}")
+        _split(nu, weights, rate, speed, *ends, bits, self.shift, growth, *fields)
+        self.inverse = torch.from_numpy(inverse.reshape(*counts, 1, *nodes))
+        p = torch.from_numpy(self.shift.astype(nu.dtype))
+        return p, torch.from_numpy(diagonal.reshape(*counts, *nodes)), growth
+
+
+@compiled
+def shifts(low: float, high: float, lowest: float, highest: float) -> tuple[float, float]:
+    """The best p and q for L in [low, high] and Λ in [lowest, highest], after Zolotarev."""
+    a, b = math.sqrt(low + lowest), math.sqrt(low + highest)
+    c, d = math.sqrt(high + lowest), math.sqrt(high + highest)
+    p = (low * c * d + high * a * b) / (a * b + c * d)
+    return p, (lowest * b * d + highest * a * c) / (a * c + b * d)
+
+
+@vectorised
+def _split(
+    nu: np.ndarray,
+    weights: np.ndarray,
+    rate: np.ndarray,
+    speed: np.ndarray,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    bits: np.ndarray,
+    p: np.ndarray,
+    growth: np.ndarray,
+    diagonal: np.ndarray,
+    inverse: np.ndarray,
+) -> None:
+    """`bits` holds ratios: positive floats sort as their bits do, whose extremes vectorise."""
+    real, whole, ratios = nu.dtype.type, bits.dtype.type, bits.view(nu.dtype)
+    for b in range(p.shape[0]):
+        for c in range(p.shape[1]):
+            medium, d, extra, out = (
+                nu[b, c % nu.shape[1]],
+                diagonal[b, c],
+                speed[b, c],
+                inverse[b, c],
+            )
+            w, floor, fastest = real(weights[b]), real((1 - MOST_GROWTH) * weights[b]), -math.inf
+            for i in range(len(d)):
+                d[i] = max(w - rate[b, 0, i], floor) if len(rate) else w
+            if len(rate):
+                for i in range(len(d)):
+                    fastest = max(fastest, rate[b, 0, i])
+                growth[b] = fastest
+            for i in range(len(d)):
+                ratios[i] = d[i] / medium[i]
+            low = high = bits[0]
+            for i in range(len(d)):
+                low = min(low, bits[i])
+            for i in range(len(d)):
+                ratios[i] = (d[i] + extra[i]) / medium[i]
+            for i in range(len(d)):
+                high = max(high, bits[i])
+            bits[0], bits[1] = whole(low), whole(high)
+            p[b, c], q = shifts(float(ratios[0]), float(ratios[1]), lowest[b, c], highest[b, c])
+            shift, gain = real(q), real(1 + q / p[b, c])
+            for i in range(len(d)):
+                d[i] += shift * medium[i]
+                out[i] = gain / d[i]

@@ -1,0 +1,107 @@
+"""The equation of one implicit step, solved by Anderson's preconditioned iteration."""
+
+import numpy as np
+import torch
+
+from frfno.equations.base import State
+from frfno.equations.problem import Problem
+from frfno.numerics.spectra import spectra
+from frfno.solver.implicit import anderson, fused, sweeps
+from frfno.solver.implicit.linearisation import Linearisation
+from frfno.solver.implicit.splitting import Splitting
+from frfno.solver.implicit.sweeps import spread
+from frfno.solver.slope import source
+
+# Iterations between two linearisations. A step that needs more than all of them is shortened.
+_CYCLES = (8, 16, *[anderson.LONGEST_CYCLE] * 30)
+_STALLED = 0.8  # a cycle that leaves this share of the last one's squared residual has failed
+
+
+class ImplicitStep:
+    """Solves  weight·(u - guess) + known = -Au - Ju + N(u)  for each sample of a problem."""
+
+    def __init__(self, problem: Problem, u: State, spectral: bool = False) -> None:
+        self.problem, self.operator = problem, problem.operator()
+        self.preconditioner = Splitting(self.operator)
+        self.term = problem.spectral_term() if spectral else None
+        self.passes = fused if problem.grid.fused else sweeps
+        self.sweeps = self.passes.Sweeps(self.operator.coefficient, u)
+        self.linearisation = Linearisation(problem.equation, problem.grid, u)
+        self.progress = np.zeros(len(problem), anderson.PROGRESS)
+        self.progress["contraction"] = 0.5
+        self.ridge = 10 * torch.finfo(u.dtype).eps
+
+    def source(self, u: State) -> State:
+        """N(u) - Ju."""
+        if self.term is None:
+            return source(self.problem, u)
+        basis = spectra(self.problem.grid, u.dtype, u.device)
+        return basis.inverse(self.term(basis.transform(u)))
+
+    def unresolved(self, u: State) -> np.ndarray:
+        """The share of `u` that the spectral term does not resolve."""
+        basis = spectra(self.problem.grid, u.dtype, u.device)
+        modes = basis.transform(u)
+        return basis.measure(modes, u - basis.inverse(modes))[1].double().cpu().numpy()
+
+    def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
+        found = self.linearisation
+        return self.preconditioner.prepare(weight, found.reaction(u, size), found.velocities(u))
+
+    def solve(
+        self,
+        guess: State,
+        known: State,
+        weight: np.ndarray,
+        size: np.ndarray,
+        allowed: np.ndarray,
+        running: np.ndarray,
+    ) -> tuple[State, np.ndarray]:
+        """u - guess, and which samples were solved to `allowed` times their `size`."""
+        progress = self.progress
+        anderson.begin(progress, running, allowed)
+        self.settled = False
+        total = correction = self._cycle(guess, known, weight, size, _CYCLES[0], fresh=True)
+        for length in _CYCLES[1:]:
+            if self.settled or not (waiting := progress["state"] == anderson.ITERATING).any():
+                break
+            guess = guess + correction
+            known = torch.addcmul(known, spread(weight, guess), correction)
+            self.linearise(guess.nan_to_num(0, 0, 0), weight, size)
+            correction = self._cycle(guess, known, weight, size, length, fresh=False)
+            total = total + correction
+            reached = progress["gram"].diagonal(0, 1, 2)[:, :length].min(1) * progress["gain"] ** 2
+            waiting &= progress["state"] == anderson.ITERATING
+            progress["state"][waiting & (reached > _STALLED * progress["best"])] = anderson.FAILED
+            progress["best"] = reached
+        return total, progress["state"] == anderson.SOLVED
+
+    def _cycle(
+        self,
+        guess: State,
+        known: State,
+        weight: np.ndarray,
+        size: np.ndarray,
+        length: int,
+        *,
+        fresh: bool,
+    ) -> State:
+        progress, preconditioner, work = self.progress, self.preconditioner, self.sweeps
+        work.reserve(length)
+        resting = not size.all()
+        unit = 1 / (np.where(size > 0, size, 1) if resting else size)
+        work.begin(guess, self.operator(guess).add_(known), weight, unit, preconditioner.shift)
+        for k in range(length):
+            residual = preconditioner.left(
+                work.residual(self.source(work.u), preconditioner.inverse)
+            )
+            weights, active = np.empty((len(size), k + 1)), np.empty(len(size), bool)
+            anderson.mixing(progress, work.record(k, residual), self.ridge, weights, active)
+            change = work.update(preconditioner.right(work.mix(weights, active)))
+            if k == 0 and resting:  # from rest, only the result has a size
+                size = np.where(size > 0, size, change.max(1, keepdims=True) + 1e-300)
+            self.settled = not anderson.check_convergence(progress, change, size, k, fresh)
+            if self.settled:
+                break
+        return work.correction

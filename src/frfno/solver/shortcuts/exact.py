@@ -1,0 +1,44 @@
+"""Linear problems whose ν is uniform, which the propagator answers."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from frfno.equations.problem import Problem
+from frfno.runtime.devices import upload
+from frfno.solver.linear import base_fields
+from frfno.solver.solution import FLOOR, Request, Solution
+
+# Of the Mittag-Leffler function from its table and evaluated directly, as shares of u0; and of the
+# latter through the worst eigenvectors that the propagator takes.
+_TABLE_ERROR, _DIRECT_ERROR, _SYSTEM_ERROR = 3e-7, 1e-16, 1e-11
+
+
+def suits(problem: Problem) -> np.ndarray:
+    return problem.operator().is_diagonal() & problem.equation.is_linear
+
+
+def solve(request: Request) -> Solution | None:
+    part, solution, tol = request.problem_in(torch.float64), Solution.pending(request), request.tol
+    grid, equation, stretch = part.grid, part.equation, upload(request.stretch, part.u0.device)
+    nu = part.per_sample(grid.interior(part.nu).flatten(2)[..., 0])
+    first, worst = grid.interior(part.u0).flatten(2).norm(dim=2), torch.zeros_like(part.alpha)
+    ways = [(False, _TABLE_ERROR), (True, _DIRECT_ERROR)]
+    if equation.diffusion is not None or equation.coupling is not None:
+        first, ways = first.amax(1, keepdim=True), [(True, _SYSTEM_ERROR)]
+    for i, t in enumerate(request.times.tolist()):
+        posed = replace(part, nu=nu, time=t * stretch)
+        for direct, bound in ways:
+            try:
+                u = base_fields(part, [posed], direct=direct)[0]
+            except ValueError:  # a matrix that cannot be diagonalised
+                return None
+            size = torch.maximum(u.flatten(2).norm(dim=2), FLOOR * first)
+            error = (bound * first / size).nan_to_num(0).amax(1)
+            if float(error.max()) <= tol:
+                break
+        solution.u[i] = u
+        worst = torch.maximum(worst, torch.where(u.flatten(1).isfinite().all(1), error, torch.inf))
+    solution.error[:] = worst.cpu().numpy()
+    return solution
