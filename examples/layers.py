@@ -7,7 +7,7 @@ import numpy as np
 
 import frfno
 
-rod = frfno.equation("diffusion", ndim=1, walls="fixed", horizon=10.0)
+rod = frfno.equation("diffusion", ndim=1, operator="flux", walls="fixed", horizon=10.0)
 x = np.linspace(0, 1, 257)
 nu = np.where(abs(x - 0.5) < 0.1, 0.01, 1.0)
 u0 = 1.0 * (x == 0)  # the left wall is held at 1
@@ -19,7 +19,7 @@ for axes, alpha in zip(panels, (1.0, 0.5), strict=True):
     axes.axvspan(0.4, 0.6, color="0.9")
     axes.plot(x, u.T, label=[f"t = {t}" for t in times])
     axes.set(title=f"α = {alpha}", xlabel="x")
-    print(f"alpha = {alpha}: {np.abs(u[-1] - (1 - x)).max():.3f} from the steady state")
+    print(f"alpha = {alpha}: u = {u[-1, 154]:.3f} just behind the layer")
 panels[0].set(ylabel="u")
 panels[0].legend()
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "layers.png")

@@ -30,7 +30,7 @@ def test_identification(monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("name", "bounds"),
     [
-        ("layers", [(0, 0.1), (0.2, 0.4)]),
+        ("layers", [(0.01, 0.03), (0.005, 0.02)]),
         ("pattern", [(0.2, 0.6)] * 3),
         ("flow", [(0.001, 0.5)] * 2),
         ("sensors", [(0.68, 0.72), (0, 0.01), (0.78, 0.82), (0, 0.01), (0.09, 0.11), (0, 0.01)]),
@@ -121,3 +121,9 @@ def test_an_own_model_trains_is_compared_saves_and_reloads(tmp_path, cache, refu
         frfno.load("own.safetensors")
     with pytest.raises(ValueError, match="not allowed"):
         frfno.register_model("fno")(type(model))
+
+
+def test_a_term_is_learned_through_the_solver(monkeypatch, capsys):
+    output = run_example(monkeypatch, capsys, "learned_term.py", "6")
+    first, last = map(float, re.search(r"from (\S+) to (\S+)", output).groups())
+    assert last < first / 20

@@ -62,6 +62,7 @@ SOLVES = {
     "system": ("coupled", {"count": 1}, {}),
     "3-D": ("navier_stokes_3d", {"nodes": 6, "count": 1}, {"tol": 1e-2}),
     "forced": ("fisher_kpp", {}, {"forcing": lambda t: math.sin(100 * t)}),
+    "flux": ("burgers", {"count": 1}, {"operator": "flux", "tol": 1e-2}),
     "uniform": ("burgers", {}, {"steps": 20}),
     "paper": ("coupled", {}, {"scheme": "paper", "steps": 100}),
 }
@@ -71,6 +72,8 @@ SOLVES = {
 def test_each_method_agrees_with_the_cpu(method, monkeypatch):
     name, changes, options = SOLVES[method]
     given = problem(name, **changes)
+    options = dict(options)
+    name = frfno.equation(name, operator=options.pop("operator", "spectral"))
     expected = frfno.solve(name, *arguments(given), **options)
     if method in ("exact", "krylov", "exponential"):
         monkeypatch.delattr(refinement, "refine")

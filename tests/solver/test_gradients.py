@@ -6,6 +6,7 @@ import torch
 from helpers import relative
 
 import frfno
+from frfno.studies.harness.known_solutions import own_equation
 
 CASES = {
     "burgers": ("burgers", {"beta": 3.0}, {}),
@@ -162,3 +163,67 @@ def test_uniform_steps_say_that_they_give_no_gradient():
     u0 = field(frfno.equation("burgers").grid(9), 1, 0).requires_grad_()
     with pytest.warns(UserWarning, match="no gradient"):
         assert not frfno.solve("burgers", u0, 1, 0.8, 0.6, steps=8).requires_grad
+
+
+LINE = torch.sin(torch.pi * torch.linspace(0, 1, 25, dtype=torch.float64))
+
+
+def test_what_is_not_offered_is_refused():
+    growth = frfno.equation("fisher_kpp", ndim=1, horizon=0.5, rho=1.0)
+    alpha, functional = torch.tensor(0.7).double(), torch.autograd.functional
+
+    def loss(alpha):
+        return frfno.solve(growth, LINE, 0.1, alpha, 0.8).square().sum()
+
+    def dual():
+        with torch.autograd.forward_ad.dual_level():
+            loss(torch.autograd.forward_ad.make_dual(alpha, alpha))
+
+    attempts = [
+        lambda: functional.hessian(loss, alpha),
+        lambda: functional.jvp(loss, alpha, alpha),
+        dual,
+    ]
+    attempts += [lambda f=f: f(loss)(alpha) for f in (torch.func.grad, torch.func.jacfwd)]
+    for attempt in attempts:
+        with pytest.raises(ValueError, match="only first derivatives in reverse mode"):
+            attempt()
+    assert functional.jacobian(loss, alpha, create_graph=True) == functional.jacobian(loss, alpha)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_weights_and_tensors_inside_the_term_get_their_gradients(dtype):
+    net, base = torch.nn.Linear(1, 1).to(dtype), torch.tensor(0.3, requires_grad=True)
+    net.weight.data.fill_(1.0), net.bias.data.fill_(0.2)
+
+    def loss(rate):
+        own = own_equation(lambda u, _: net(u[..., None])[..., 0] - rate * u * u, horizon=0.5)
+        return frfno.solve(own, torch.stack([LINE, LINE**2]), 0.1, 0.7, 0.8, tol=1e-5).sum()
+
+    rate = base.exp()
+    found = torch.autograd.grad(loss(rate), [net.weight, net.bias, rate])
+    with torch.no_grad():
+        for gradient, tensor in zip(found, [net.weight, net.bias, rate], strict=True):
+            ends = [float(loss(rate + 0 * tensor.add_(step).sum())) for step in (0.01, -0.02)]
+            tensor.add_(0.01)
+            assert float(gradient) == pytest.approx((ends[0] - ends[1]) / 0.02, 5e-3)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("shape", [lambda t: np.sin(30 * t), lambda t: 0.31 < t < 0.37])
+def test_the_mesh_suits_a_forcing_that_starts_at_zero(start, shape):
+    rod, size = (
+        frfno.equation("diffusion", ndim=1, horizon=1.0),
+        torch.zeros((), requires_grad=True),
+    )
+    right = frfno.solve(rod, 0 * LINE, 0.1, 0.7, 0.8, tol=1e-5, forcing=lambda t: LINE * shape(t))
+    u = frfno.solve(rod, start * LINE, 0.1, 0.7, 0.8, forcing=lambda t: size * LINE * shape(t))
+    assert float(torch.autograd.grad(u.sum(), size)[0]) == pytest.approx(float(right.sum()), 1e-2)
+
+
+def test_the_mesh_suits_a_change_of_a_solution_at_rest():
+    u0 = torch.zeros(25, dtype=torch.float64, requires_grad=True)
+    frfno.solve(frfno.equation("fisher_kpp", ndim=1, horizon=1.0, rho=9.0), u0, 0.1, 1, 1).dot(
+        LINE
+    ).backward()
+    assert relative(u0.grad, LINE * np.exp(9 - 0.1 * np.pi**2)) < 1e-2

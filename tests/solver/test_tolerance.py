@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import frfno
 from frfno.solver.implicit import refinement
 from frfno.solver.implicit.history import History
-from frfno.studies.harness.known_solutions import dense_laplacian, own_equation
+from frfno.studies.harness.known_solutions import FURTHER, dense_laplacian, own_equation
 from frfno.studies.tolerance import trial
 
 pytestmark = pytest.mark.filterwarnings("error::frfno.AccuracyWarning", "error::RuntimeWarning")
@@ -37,6 +37,12 @@ def by_eigenvectors(u0, nu, alpha, s, t):
 @pytest.mark.parametrize("seed", [119, *range(7000, 7024)])  # in 119, two passes agree by chance
 def test_seeded_problems(seed):
     result = trial(seed)
+    assert result.error <= 2 * result.tol and not result.warned
+
+
+@pytest.mark.parametrize("seed", range(7000, 7009))
+def test_seeded_problems_of_the_further_kinds(seed):
+    result = trial(seed, FURTHER)
     assert result.error <= 2 * result.tol and not result.warned
 
 

@@ -143,10 +143,13 @@ def make_problem(
     require_zero_walls("u0", fields, grid)
     coefficient = as_tensor("nu", nu, fields)
     if coefficient.numel() and not bool(
-        (coefficient.amin() > 0) & (coefficient.amax() < torch.inf)
+        (coefficient.amin() >= 0) & (coefficient.amax() < torch.inf)
     ):
         require(
-            "nu", coefficient, (coefficient > 0) & coefficient.isfinite(), "positive and finite"
+            "nu",
+            coefficient,
+            (coefficient >= 0) & coefficient.isfinite(),
+            "zero or positive and finite",
         )
     problem = Problem(
         equation,

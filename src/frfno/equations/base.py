@@ -14,11 +14,13 @@ from frfno.equations.spelling import nearest
 from frfno.numerics.axes import WALLS
 from frfno.numerics.grids import DirichletGrid, Grid, Spectrum
 from frfno.numerics.spectra import Spectra
+from frfno.operators import OPERATORS
 from frfno.operators.base import Matrix
+from frfno.runtime.autograd import require_reverse_mode
 
 State = Float[Tensor, "batch component *interior"]
 _ARRAYS = "lengths", "diffusion", "coupling"
-_OF_THE_CLASS: Any = None  # subclasses set `ndim` and `walls` as plain class attributes
+_OF_THE_CLASS: Any = None  # subclasses set `ndim`, `walls` and `operator` as plain class attributes
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Equation:
         ndim: 1, 2 or 3; the class's by default.
         walls: "dirichlet", "fixed", "neumann" or "periodic", for all axes or as one for each;
             those of the class's `domain` by default.
+        operator: "spectral" for the form above, or "flux" for Fick's law, ∇·(ν ∇ (-Δ)^(s-1) D u).
     """
 
     horizon: float
@@ -65,6 +68,7 @@ class Equation:
     coupling: Matrix | None = None
     ndim: int = _OF_THE_CLASS
     walls: str | tuple[str, ...] = _OF_THE_CLASS
+    operator: str = _OF_THE_CLASS
 
     name: ClassVar[str] = ""  # set by `register_equation`
     domain: ClassVar[type[Grid]] = DirichletGrid
@@ -101,6 +105,13 @@ class Equation:
                 f"walls={walls!r} is not allowed: give one of {', '.join(WALLS)}, or a list of "
                 f"{ndim} with one for each axis.{hint}"
             )
+        operator = type(self).operator if self.operator is None else self.operator
+        if not (isinstance(operator, str) and operator in OPERATORS):
+            raise ValueError(
+                f"operator={operator!r} is unknown: choose from {', '.join(OPERATORS)}."
+                f"{nearest(operator, OPERATORS)}"
+            )
+        vars(self).update(operator=operator)
         flow_axes = tuple(axis for axis in self.flow_axes if axis < ndim)
         vars(self).update(
             ndim=ndim, walls=each if len(set(each)) > 1 else each[0], flow_axes=flow_axes
@@ -110,6 +121,10 @@ class Equation:
         self._settle_box()
         for field in fields(self):
             value = getattr(self, field.name)
+            if isinstance(value, Tensor):
+                require_reverse_mode([value])
+            if isinstance(value, Tensor) and value.ndim and "Tensor" in str(field.type):
+                continue  # N uses it as the tensor that it is declared to be
             if isinstance(value, Tensor) and value.requires_grad:
                 vars(self)["_tracked"] = self.tracked | {field.name: value}
                 value = value.item() if value.numel() == 1 and field.name not in _ARRAYS else value
@@ -183,14 +198,14 @@ class Equation:
         """The grid with `shape` stored nodes on this equation's domain."""
         shape = (shape,) * self.ndim if isinstance(shape, int) else tuple(shape)
         lengths, walls = self.lengths or (1.0,) * self.ndim, self.walls
+        differences = OPERATORS[self.operator].differences
         if walls == self.domain.kind:
-            return self.domain(shape, lengths, accurate)
-        return Grid(
-            shape, lengths, accurate, walls if isinstance(walls, tuple) else (walls,) * self.ndim
-        )
+            return self.domain(shape, lengths, accurate, differences=differences)
+        kinds = walls if isinstance(walls, tuple) else (walls,) * self.ndim
+        return Grid(shape, lengths, accurate, kinds, differences=differences)
 
 
-Equation.ndim = 2
+Equation.ndim, Equation.operator = 2, "spectral"
 
 
 def _frozen(value: Any) -> Any:

@@ -33,8 +33,8 @@ class Generic(Equation):
                 raise ValueError(
                     f"{key}={count!r} is not allowed: give a whole number of at least 1"
                 )
-        for key in "diffusion", "coupling":
-            if getattr(self, key) is not None:
+        for key in "diffusion", "coupling", "operator":
+            if getattr(self, key) != getattr(Equation, key):
                 raise ValueError(f"{key} has no effect on equation=generic: leave it out")
         if any(axis.trimmed or axis.held for axis in self.grid(8).axes):
             raise ValueError(

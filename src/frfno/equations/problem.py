@@ -18,6 +18,7 @@ from frfno.operators import OPERATORS, Operator
 from frfno.runtime.devices import upload
 
 Fields = Float[Tensor, "batch component *nodes"]
+_NO_NU = 1e-6  # the share of ν that stands for zero in its logarithm
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Problem:
     def resampled(self, grid: Grid) -> Self:
         """The problem on another grid; ν is interpolated as log ν, so it stays positive."""
         u0 = self.grid.resample(self.u0, grid)
-        nu = self.grid.resample(self.nu.log(), grid, zero_walls=False).exp()
+        most = self.nu.amax(self.grid.dims, keepdim=True)
+        positive = torch.where(self.nu > 0, self.nu, torch.where(most > 0, _NO_NU * most, 1))
+        nu = self.grid.resample(positive.log(), grid, zero_walls=False).exp() * most.sign()
         extra = (
             self.extra
             if self.extra is None
@@ -91,7 +94,7 @@ class Problem:
         return replace(self, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
 
     def operator(self) -> Operator:
-        kind = OPERATORS["spectral"]
+        kind = OPERATORS[self.equation.operator]
         return kind(self.grid, self.nu, self.s, self.equation.diffusion, self.u0)
 
     def memory(self) -> Memory:
@@ -101,7 +104,8 @@ class Problem:
         """The equation's `spectral_term`, if this is a torus and it stands for all of N - J."""
         equation, owner = self.equation, type(self.equation)
         last = next(c for c in owner.__mro__ if {"nonlinear", "spectral_term"} & set(vars(c)))
-        fits = self.grid.accurate and equation.walls == "periodic" and equation.coupling is None
+        exact = self.grid.accurate and not self.grid.differences
+        fits = exact and equation.walls == "periodic" and equation.coupling is None
         if not (fits and "spectral_term" in vars(last)):
             return None
         return equation.spectral_term(spectra(self.grid, self.u0.dtype, self.u0.device))
@@ -109,6 +113,11 @@ class Problem:
     def mean_nu(self) -> Float[Tensor, "batch #component"]:
         """The frozen coefficient: the mean of ν over all stored nodes."""
         return self.nu.mean(self.grid.dims)
+
+    def contrast(self) -> Float[Tensor, "batch #component *interior"]:
+        """log(ν / mean ν), as networks take it; finite where ν is zero."""
+        mean, tiny = self.per_sample(self.mean_nu()), torch.finfo(self.nu.dtype).tiny
+        return ((self.grid.interior(self.nu) + tiny) / (mean + tiny)).clamp_min(_NO_NU).log()
 
     def per_sample(self, values: Float[Tensor, "batch ..."]) -> Tensor:
         """Append axes to per-sample values, so that they broadcast against the fields."""

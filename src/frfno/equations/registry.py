@@ -57,6 +57,11 @@ def equation(name: str | Equation, **parameters: Any) -> Equation:
     return cls(**parameters)
 
 
+def is_built_in(instance: Equation) -> bool:
+    """Whether no code of a user's runs in it, so that it may be used from any thread or device."""
+    return type(instance).__module__.startswith("frfno.equations.")
+
+
 def describe(instance: Equation) -> dict[str, Any]:
     """Plain values from which `equation(**description)` rebuilds the equation."""
     if "name" not in vars(type(instance)):
@@ -66,7 +71,11 @@ def describe(instance: Equation) -> dict[str, Any]:
         )
     values = asdict(instance)
     # Left out where they are the class's own, as released files and cache keys have it.
-    usual = {"ndim": type(instance).ndim, "walls": instance.usual_walls()}
+    usual = {
+        "ndim": type(instance).ndim,
+        "walls": instance.usual_walls(),
+        "operator": type(instance).operator,
+    }
     for field in fields(instance):
         if (
             field.default is None

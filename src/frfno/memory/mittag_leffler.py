@@ -16,6 +16,7 @@ from torch import Tensor
 
 from frfno.memory.sums import caputo_memory
 from frfno.memory.weights import caputo_weights, l1_scale
+from frfno.runtime.autograd import final
 from frfno.runtime.precision import constant
 
 _TERMS = 20
@@ -115,11 +116,12 @@ class _ComplexMittagLeffler(torch.autograd.Function):
         return _evaluate(alpha, z)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
         alpha, z = ctx.saved_tensors
         # There is no closed form in α. This one-sided second-order difference stays below α = 1.
         h = 1e-5 * alpha.double()
         near, middle, far = (_evaluate(alpha - i * h, z) for i in range(3))
         by_order = (3 * near - 4 * middle + far) / (2 * h[:, None])
         grad_alpha = (grad * by_order.conj()).real.movedim(-2, 0).flatten(1).sum(1)
-        return grad_alpha.to(alpha.dtype), grad * _evaluate(alpha, z, derivative=True).conj()
+        found = grad_alpha.to(alpha.dtype), grad * _evaluate(alpha, z, derivative=True).conj()
+        return tuple(final([g.detach() for g in found], grad, alpha, z))

@@ -73,7 +73,7 @@ def _distinct(
 
     On a square they are under a third as many as the modes.
     """
-    values, index = grid.symbol(torch.zeros((), dtype=torch.float64)).flatten().sort()
+    values, index = grid.eigenvalues(torch.zeros((), dtype=torch.float64)).flatten().sort()
     new = torch.nn.functional.pad(values.diff() > 1e-14 * values[1:], (1, 0), value=True)
     distinct, index = values[new, None, None], (new.cumsum(0) - 1)[index.argsort()]
     logarithm = distinct.log().nan_to_num(neginf=0)

@@ -29,6 +29,7 @@ class Grid:
             paper's: the finite-difference symbol between walls, and first-order upwinding.
         kinds: The walls of each axis, by their names in `axes.WALLS`; `kind` for all by default.
         fused: Advection runs as compiled loops, on a CPU, with first derivatives only.
+        differences: The operator's Laplacian is the three-point one, on every axis.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +37,7 @@ class Grid:
     accurate: bool = True
     kinds: tuple[str, ...] = ()
     fused: bool = field(default=False, compare=False, repr=False)
+    differences: bool = field(default=False, repr=False)
 
     kind: ClassVar[str] = "dirichlet"
 
@@ -75,6 +77,11 @@ class Grid:
         """Whether some nodes of the state keep their initial values."""
         return any(axis.held for axis in self.axes)
 
+    @cached_property
+    def state_shape(self) -> tuple[int, ...]:
+        """The nodes of `interior`."""
+        return tuple(axis.nodes - 2 * axis.trimmed for axis in self.axes)
+
     def refined(self, factor: int) -> Self:
         """The grid with `factor` times the intervals, which contains this one's nodes."""
         return replace(self, shape=tuple(a.intervals * factor + a.ends for a in self.axes))
@@ -106,17 +113,27 @@ class Grid:
         """`u`, with the values of `u0` at the nodes that are held."""
         return torch.where(_free(self, torch.bool, u.device), u, u0) if self.holds else u
 
+    def beside_faces(self, field: Stored, axis: int) -> tuple[Tensor, Tensor]:
+        """A coefficient behind and ahead of each face of the state's cells, mirrored at a wall."""
+        for i, (dim, own) in enumerate(zip(self.dims, self.axes, strict=True)):
+            if own.trimmed and i != axis:
+                field = field.narrow(dim, 1, own.nodes - 2)
+            elif not own.trimmed and i == axis:
+                before, after = (
+                    field.narrow(dim, i, 1) for i in ((1, -2) if own.ends else (-1, 0))
+                )
+                field = torch.cat([before, field, after], dim)
+        dim, faces = self.dims[axis], self.state_shape[axis] + 1
+        return field.narrow(dim, 0, faces), field.narrow(dim, 1, faces)
+
     def quadrature(self, like: Tensor) -> Interior:
         """The trapezoidal rule's weights, in cells, under which the Laplacian is symmetric."""
-        weights = like.new_ones(self.shape)
-        for dim, axis in zip(self.dims, self.axes, strict=True):
-            weights.movedim(dim, 0)[[0, -1]] /= 1 + axis.ends
-        return self.interior(weights)
+        return _quadrature(self, like.dtype, like.device)
 
     def lift(self, u: Interior) -> Interior:
         """The harmonic function with the held values of `u`. (-Δ)^s acts on u less this.
 
-        It solves the compact fourth-order Laplace equation, or on the paper's grid the five-point.
+        It solves the compact fourth-order Laplace equation, or that of a three-point Laplacian.
         """
         if not self.holds:
             return torch.zeros_like(u)
@@ -130,7 +147,9 @@ class Grid:
         k = torch.stack([2 / h * torch.sin(exact[i] * h / 2) for i, h in enumerate(self.spacing)])
         bends = [bend(walls, axis) for axis in range(self.ndim)]
         defect, symbol = sum(bends[1:], bends[0]), k.square().sum(0)
-        for a, b in itertools.combinations(range(self.ndim * self.accurate), 2):
+        for a, b in itertools.combinations(
+            range(self.ndim * (self.accurate and not self.differences)), 2
+        ):
             weight = (self.spacing[a] ** 2 + self.spacing[b] ** 2) / 12
             defect, symbol = (
                 defect + weight * bend(bends[a], b),
@@ -158,9 +177,22 @@ class Grid:
         """The eigenvalues of -Δ."""
         return self.wavenumbers(like).square().sum(0)
 
+    def eigenvalues(self, like: Tensor) -> Float[Tensor, "*modes"]:
+        """Those of the Laplacian Λ whose power the operator takes."""
+        if not self.differences:
+            return self.symbol(like)
+        k = replace(self, accurate=True).wavenumbers(like)
+        terms = [(2 / h * torch.sin(k[i] * h / 2)).square() for i, h in enumerate(self.spacing)]
+        return sum(terms[1:], terms[0])
+
+    def eigenvalue_range(self) -> tuple[float, float]:
+        """The least positive one, and the greatest."""
+        values = self.eigenvalues(torch.zeros((), dtype=torch.float64))
+        return float(values[values > 0].min()), float(values.max())
+
     def symbol_power(self, s: Float[Tensor, "batch"]) -> Float[Tensor, "*modes batch 1"]:
         """The eigenvalues of (-Δ)^s, differentiable in s at the zero mode too."""
-        symbol = self.symbol(s)[..., None, None]
+        symbol = self.eigenvalues(s)[..., None, None]
         return torch.exp(symbol.log().nan_to_num(neginf=0) * s[:, None]) * symbol.sign()
 
     def inverse_laplacian(self, u: Interior) -> Interior:
@@ -287,6 +319,14 @@ def _free(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
     return pad(inner, [axis.held for axis in reversed(grid.axes) for _ in range(2)]).to(
         device, dtype
     )
+
+
+@constant
+def _quadrature(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
+    weights = torch.ones(grid.shape)
+    for dim, axis in zip(grid.dims, grid.axes, strict=True):
+        weights.movedim(dim, 0)[[0, -1]] /= 1 + axis.ends
+    return grid.interior(weights).to(device, dtype)
 
 
 @constant

@@ -1,6 +1,7 @@
 """The linear part in space. Each operator is one file, and a line here."""
 
 from frfno.operators.base import Operator
+from frfno.operators.flux import Flux
 from frfno.operators.spectral import Spectral
 
-OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral}
+OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral, "flux": Flux}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,6 +25,9 @@ class Operator(ABC):
     Every operator is near to ν D Λ^s, where Λ is the Laplacian that the grid's transform
     diagonalises. Base fields and preconditioners start from that.
 
+    A subclass must apply itself and its transpose. The other members say what more it can do, and
+    by default claim nothing.
+
     Args:
         mixing: The matrix D, or None for the identity.
         u0: The initial field, for the values at which walls are held.
@@ -35,21 +39,54 @@ class Operator(ABC):
     mixing: Matrix | None
     u0: Float[Tensor, "batch component *nodes"]
 
-    @abstractmethod
-    def __call__(self, u: Field) -> Field:
-        """A u, differentiable in u, ν, s and `u0` unless the grid is fused."""
+    differences: ClassVar[bool] = False  # whether its Λ is the three-point Laplacian
 
     @abstractmethod
-    def weigh(self, u: Field) -> Field:
-        """G u, for the inner product ⟨v, u⟩ = Σ v·G u under which A is symmetric."""
+    def __call__(self, u: Field) -> Field:
+        """A u, with the walls' values. Unless the grid is fused, autograd must follow it."""
+
+    @abstractmethod
+    def linear(self, u: Field) -> Field:
+        """A u, with zero in place of the walls' values."""
+
+    @abstractmethod
+    def transposed(self, u: Field) -> Field:
+        """The transpose of `linear`, under the trapezoidal rule."""
+
+    def mismatch(self) -> float:
+        """The factor within which A is `coefficient`·D Λ^s, in all samples; 1 only if exactly."""
+        return 2.0
+
+    def stencil(self, sample: int, component: int) -> Any:
+        """A SciPy matrix K with A ≈ K D Λ^(s-1), for a large mismatch or for stiff terms."""
+        from frfno.numerics import sparse
+
+        nu = self.grid.interior(self.nu)[sample, component % self.nu.shape[1]]
+        return sparse.assembled(nu.cpu().double().numpy(), []) @ sparse.diffusion(self.grid)
 
     def is_diagonal(self) -> np.ndarray:
         """The samples for which A is exactly a number times D Λ^s."""
-        return is_uniform(self.grid.interior(self.nu))
+        return np.zeros(len(self.nu), bool)
+
+    def is_symmetric(self) -> np.ndarray:
+        """The samples for which A·lift = 0, and `weigh` is a well-conditioned inner product."""
+        return np.zeros(len(self.nu), bool)
+
+    def weigh(self, u: Field) -> Field:
+        """G u, where A is symmetric under ⟨v, u⟩ = Σ v·G u."""
+        return u * self.grid.quadrature(u)
+
+    def keeps_sign(self) -> np.ndarray:
+        """The samples for which A is an M-matrix, so that it makes no new extremes."""
+        return np.zeros(len(self.nu), bool)
+
+    def is_conservative(self) -> bool:
+        """Whether it keeps ∫u, and leaves a constant alone."""
+        return False
 
     @cached_property
     def coefficient(self) -> Float[Tensor, "batch #component *interior"]:
-        """ν on the nodes of the state."""
+        """See `mismatch`."""
         return self.grid.interior(self.nu).contiguous()
 
     @cached_property
@@ -71,11 +108,31 @@ class Operator(ABC):
         """`eigenvalues`, as `filter` takes them."""
         return self.filter.arranged(self.eigenvalues)
 
+    @cached_property
+    def is_classical(self) -> bool:
+        """Whether s is 1 throughout, and needs no gradient."""
+        return not self.s.requires_grad and bool((self.s == 1).all())
+
     def power(self, u: Field) -> Field:
-        """D Λ^s (u - lift)."""
-        u = u if self.lift is None else u - self.lift
-        rate = self.arranged if u.ndim == self.u0.ndim else self.arranged.unsqueeze(-3)
-        return mixed(self.mixing, self.filter(u, rate), self.grid.ndim)
+        """Λ^s u."""
+        return self._filtered(u, self.arranged)
+
+    def fraction(self, u: Field, sign: int) -> Field:
+        """Λ^(1-s) u, or its inverse for a `sign` of -1. A constant counts as the lowest mode."""
+        if self.is_classical:
+            return u
+        filtered = self._filtered(u, self._fractions[sign > 0])
+        kept = (self.s == 1).view(-1, *[1] * (self.u0.ndim - 1))  # without a transform's rounding
+        return filtered if self.s.requires_grad else torch.where(kept, u, filtered)
+
+    @cached_property
+    def _fractions(self) -> list[Tensor]:
+        values = self.grid.eigenvalues(self.s).clamp_min(self.grid.eigenvalue_range()[0])
+        exponent = values.log()[..., None, None] * (1 - self.s[:, None])
+        return [self.filter.arranged((sign * exponent).exp()) for sign in (-1, 1)]
+
+    def _filtered(self, u: Field, multiplier: Tensor) -> Field:
+        return self.filter(u, multiplier if u.ndim == self.u0.ndim else multiplier.unsqueeze(-3))
 
 
 def is_uniform(field: Float[Tensor, "batch component *nodes"]) -> np.ndarray:
@@ -83,6 +140,10 @@ def is_uniform(field: Float[Tensor, "batch component *nodes"]) -> np.ndarray:
     if not any(field.stride()[2:]):  # numbers, broadcast
         return np.ones(len(field), bool)
     return (field.flatten(2).amax(2) == field.flatten(2).amin(2)).all(1).cpu().numpy()
+
+
+def transposed(matrix: Matrix | None) -> Matrix | None:
+    return None if matrix is None else tuple(zip(*matrix, strict=True))
 
 
 def mixed(matrix: Matrix | None, u: Field, ndim: int) -> Field:

@@ -119,7 +119,7 @@ class DataSettings(Section):
     """What each axis of the result is, as in `batch,x,y,t`."""
     time: Positive | None = None
     """Of trajectories, take pairs at this time, or at this step if the file has no times."""
-    nu: Positive | None = None
+    nu: NotNegative | None = None
     """ν for all samples, if the file holds none."""
     resample: bool | None = None
     """Interpolate data that is not on our nodes; `false` takes it for being on them."""

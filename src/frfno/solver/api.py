@@ -13,12 +13,14 @@ from frfno.equations.problem import Problem
 from frfno.labelled.data_arrays import unlabelled
 from frfno.labelled.records import record
 from frfno.memory.propagator import linear_operator, require_dissipative
+from frfno.runtime.autograd import require_reverse_mode
 from frfno.solver import uniform
 from frfno.solver.chunks import where_to_solve
 from frfno.solver.forcing import Forcing
 from frfno.solver.linear import base_field
 from frfno.solver.report import AccuracyWarning, SolveInfo, missed
 from frfno.solver.requests import TOL, Asked, on_steps, require_count
+from frfno.solver.slope import is_learned
 from frfno.solver.solution import Solution
 
 
@@ -42,12 +44,12 @@ def solve(
     """Solve D_t^α u = -ν (-Δ)^s u - J u + N(u) + f up to the equation's horizon.
 
     The result has the dtype and device of `u0`, and is differentiable in `u0`, `nu`, `alpha`, `s`,
-    the forcing, and those parameters of the equation that are given as tensors. An
+    the forcing, the equation's parameters that are tensors, and any weights in its N. An
     `xarray.DataArray` is placed by its coordinates, and comes back as one.
 
     Args:
         u0: The initial field, `([batch,] [component,] x, y[, z])`, with its zero walls if any.
-        nu: The positive coefficient: a number, one per sample, or a field.
+        nu: The coefficient, which may be zero: a number, one per sample, or a field.
         alpha: The order in time, in (0, 1]: a number, or one per sample.
         s: The order in space, likewise.
         tol: The relative L2 error allowed to the time integration, for each sample and component
@@ -71,6 +73,7 @@ def solve(
         AccuracyWarning: If `tol` was not met, or uniform steps are found to be far too few.
     """
     given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing}
+    require_reverse_mode(given.values())
     plain = unlabelled(equations.equation(equation), given, resample)
     plain.equation.require_known("solve")
     forcing = plain.arguments.pop("forcing")
@@ -80,9 +83,9 @@ def solve(
     _require_dissipative(problem)
     source = None if forcing is None else Forcing(problem, forcing)
     if asked.adaptive:
-        found, complaint = _to_tolerance(problem, asked, source)
+        found, complaint = _to_tolerance(problem, asked, source, torch.is_tensor(u0))
     else:
-        found, complaint = _uniformly(problem, asked, source, full_output)
+        found, complaint = _uniformly(problem, asked, source, torch.is_tensor(u0), full_output)
     if complaint:
         warnings.warn(complaint, AccuracyWarning, stacklevel=2)
     how = {"tol": asked.tol} if asked.adaptive else {"scheme": scheme, "steps": found.steps}
@@ -92,24 +95,31 @@ def solve(
 
 
 def _to_tolerance(
-    problem: Problem, asked: Asked, forcing: Forcing | None
+    problem: Problem, asked: Asked, forcing: Forcing | None, torch_in: bool
 ) -> tuple[Solution, str | None]:
-    from frfno.solver.adjoint.node import differentiable  # these two load numba
+    from frfno.solver.adjoint.node import differentiable  # these load numba
     from frfno.solver.methods import integrate
+    from frfno.solver.signs import ripple_checked
 
-    solve = partial(
-        integrate, problem, asked.times, asked.tol, asked.max_steps, forcing, asked.breakpoints
-    )
-    found = None if _wants_gradient(problem, forcing, max(asked.times)) else solve()
-    if found is None or (forcing and forcing.tracked):  # it may be at other times than the probe's
-        found = differentiable(solve, problem, asked, forcing)
-    return found, missed(found.error, found.steps, asked.tol, asked.max_steps)
+    unforced = partial(integrate, times=asked.times, tol=asked.tol, max_steps=asked.max_steps)
+    solve = partial(unforced, problem, forcing=forcing, breakpoints=asked.breakpoints)
+
+    def attached() -> Solution:
+        found = None if _wants_gradient(problem, forcing, max(asked.times), torch_in) else solve()
+        if found is None or (
+            forcing and forcing.tracked
+        ):  # perhaps at other times than the probe's
+            return differentiable(solve, problem, asked, forcing)
+        return found
+
+    found, spoilt = (attached(), None) if forcing else ripple_checked(problem, unforced, attached)
+    return found, spoilt or missed(found.error, found.steps, asked.tol, asked.max_steps)
 
 
 def _uniformly(
-    problem: Problem, asked: Asked, forcing: Forcing | None, measured: bool
+    problem: Problem, asked: Asked, forcing: Forcing | None, torch_in: bool, measured: bool
 ) -> tuple[Solution, str | None]:
-    if _wants_gradient(problem, forcing, 0):
+    if _wants_gradient(problem, forcing, 0, torch_in):
         warnings.warn(
             "uniform steps give no gradient: leave out steps and scheme, or detach the inputs",
             stacklevel=3,
@@ -151,13 +161,15 @@ def propagate(
     return plain.restore(restore(problem.grid.embed(response)), None, lambda: record(problem))
 
 
-def _wants_gradient(problem: Problem, forcing: Forcing | None, end: float) -> bool:
+def _wants_gradient(problem: Problem, forcing: Forcing | None, end: float, torch_in: bool) -> bool:
+    """Weights in N alone do not turn a NumPy result into a tensor, so they need `torch_in`."""
     if not torch.is_grad_enabled():
         return False
     if forcing is not None and end > 0:
         forcing(end / 2)
     tensors = any(tensor.requires_grad for tensor in problem.tensors().values())
-    return tensors or bool(problem.equation.tracked) or (forcing is not None and forcing.tracked)
+    tensors |= bool(problem.equation.tracked) or (forcing is not None and forcing.tracked)
+    return tensors or (torch_in and is_learned(problem))
 
 
 def _require_dissipative(problem: Problem) -> None:
@@ -165,7 +177,7 @@ def _require_dissipative(problem: Problem) -> None:
     if equation.diffusion is None and equation.coupling is None:
         return
     # The lowest and highest modes, and a ladder between them.
-    symbol = problem.grid.symbol(problem.s).flatten().sort().values
+    symbol = problem.grid.eigenvalues(problem.s).flatten().sort().values
     rungs = torch.logspace(0, 1, 24, base=len(symbol)).long().clamp_max(len(symbol)) - 1
     rate = symbol[rungs, None, None] ** problem.s[:, None] * problem.mean_nu()
     operator = linear_operator(rate.detach().double(), equation.diffusion, equation.coupling)

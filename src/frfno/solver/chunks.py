@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
+from frfno.equations.registry import is_built_in
 from frfno.runtime.devices import CPU, with_float64
 from frfno.runtime.precision import full_precision
 
@@ -23,12 +24,8 @@ def where_to_solve(problem: Problem, offered: torch.device) -> torch.device:
 
     A user's `nonlinear` may hold tensors on the device, so speed alone never moves it.
     """
-    small = problem.u0.numel() < _WORTH_A_GPU and _is_ours(problem)
+    small = problem.u0.numel() < _WORTH_A_GPU and is_built_in(problem.equation)
     return CPU if small else with_float64(offered)
-
-
-def _is_ours(problem: Problem) -> bool:
-    return type(problem.equation).__module__.startswith("frfno.equations.")
 
 
 def in_chunks(
@@ -45,7 +42,7 @@ def in_chunks(
     """
     each, device, workers = problem.u0[0].numel(), problem.u0.device, torch.get_num_threads()
     size = max(1, (_IN_CACHE if device.type == "cpu" else ON_A_GPU) // each)
-    ours = threads and _is_ours(problem)
+    ours = threads and is_built_in(problem.equation)
     shared = min(workers, len(samples), len(samples) * each // _WORTH_A_THREAD)
     if ours and device.type == "cpu" and shared > 1:
         parts = min(

@@ -13,6 +13,7 @@ from frfno.solver.forcing import Forcing
 from frfno.solver.implicit import refinement
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.shortcuts import Shortcut, collocation, exact, exponential, krylov
+from frfno.solver.signs import without_undershoot
 from frfno.solver.solution import Request, Solution
 
 _SHORTCUTS: Sequence[Shortcut] = exact, krylov, exponential, collocation  # as they are tried
@@ -27,6 +28,7 @@ def integrate(
     breakpoints: Sequence[float] = (),
     tapes: dict[int, Tape] | None = None,
     stretch: np.ndarray | None = None,
+    shortcuts: bool = True,
 ) -> Solution:
     """Solve each sample to `tol` if `max_steps` allow. Raises `UnstableError` on a blow-up.
 
@@ -39,7 +41,7 @@ def integrate(
     solution = Solution.pending(request)
     if not len(request.times):
         solution.error[:] = 0
-    for method in _SHORTCUTS if forcing is None else ():
+    for method in _SHORTCUTS if shortcuts and forcing is None else ():
         if (open_ := solution.error > tol).any():
             _try(method, request, (open_ & method.suits(request.problem)).nonzero()[0], solution)
     if len(samples := (solution.error > tol).nonzero()[0]):
@@ -47,6 +49,9 @@ def integrate(
         samples = samples[problem.memory().order[samples].argsort(kind="stable")]  # like steps
         work = partial(refinement.refine, task, solution=solution)
         in_chunks(problem, samples, work, threads=forcing is None or not forcing.function)
+    if forcing is None and len(request.times):
+        with torch.no_grad():
+            solution = without_undershoot(request.problem, solution)
     u = solution.u
     if distinct[0] == 0:
         u = torch.cat([problem.grid.interior(request.problem.u0)[None], u])

@@ -1,9 +1,14 @@
 """The right-hand side of an equation on its grid."""
 
-from frfno.equations.base import State
+import torch
+
+from frfno.equations.base import Equation, State
 from frfno.equations.problem import Problem
+from frfno.equations.registry import is_built_in
+from frfno.numerics.grids import Grid
 from frfno.numerics.spectra import spectra
 from frfno.operators.base import mixed
+from frfno.runtime.autograd import leaves
 from frfno.runtime.precision import full_precision
 
 
@@ -13,8 +18,28 @@ def source(problem: Problem, u: State, *, spectral: bool = False) -> State:
     if spectral and (term := problem.spectral_term()) is not None:
         basis = spectra(problem.grid, u.dtype, u.device)
         return basis.inverse(term(basis.transform(u)))
-    value = conformed(equation.nonlinear(u, problem.grid), u)
+    value = conformed(nonlinear(equation, u, problem.grid), u)
     return value if equation.coupling is None else value - mixed(equation.coupling, u, u.ndim - 2)
+
+
+def nonlinear(equation: Equation, u: State, grid: Grid) -> State:
+    """N(u), in the other precision if it holds weights that insist on that."""
+    try:
+        return equation.nonlinear(u, grid)
+    except RuntimeError as error:
+        if not ("Float" in str(error) and "Double" in str(error)) and "dtype" not in str(error):
+            raise
+        return equation.nonlinear(u.double() if u.dtype == torch.float32 else u.float(), grid)
+
+
+def is_learned(problem: Problem) -> bool:
+    """Whether N uses tensors that want a gradient, such as a network's weights."""
+    equation, u0 = problem.equation, problem.grid.interior(problem.u0)[:1].detach()
+    if equation.is_linear or is_built_in(equation):
+        return False
+    # One that uses autograd itself makes new leaves in each call.
+    first, second = (leaves(nonlinear(equation, u0.clone(), problem.grid)) for _ in range(2))
+    return bool(set(map(id, first)) & set(map(id, second)))
 
 
 def conformed(value: State, u: State) -> State:

@@ -17,6 +17,11 @@ NOISE = 30  # the rounding that a solve leaves in a field, in units of its dtype
 TIGHTEST_SINGLE = 1e-4  # a smaller tolerance is met in float64
 
 
+def gradient_tolerance(tol: float) -> float:
+    """A gradient needs fewer digits."""
+    return max(tol, tol**0.5 / 10)
+
+
 @dataclass(frozen=True)
 class Request:
     """A batch to be solved to `tol` at every one of `times`, which ascend from above 0.

@@ -2,7 +2,9 @@
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,10 +33,10 @@ class Trial:
     warned: bool
 
 
-def trial(seed: int) -> Trial:
+def trial(seed: int, families: Sequence[Any] = known_solutions.FAMILIES) -> Trial:
     """Every other problem with a tolerance above 1e-4 is posed in float32."""
-    family, case, tol = known_solutions.drawn(seed)
-    single = tol > 1e-4 and seed // len(known_solutions.FAMILIES) % 2
+    family, case, tol = known_solutions.drawn(seed, families)
+    single = tol > 1e-4 and seed // len(families) % 2
     given = case.equation, case.u0.astype("f4" if single else "f8"), case.nu, case.alpha, case.s
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
@@ -53,6 +55,9 @@ def run(bench: Bench) -> Outcome:
     count = bench.pick(360, 360, 4)
     first = count * bench.config().seed
     trials = [trial(seed) for seed in range(first, first + count)]
+    further = known_solutions.FURTHER
+    seeds = range(first, first + count // 6 * len(further))
+    trials += [trial(seed, further) for seed in seeds]
     families = {t.family: [u for u in trials if u.family == t.family] for t in trials}
     with figures.canvas(bench.out / "tolerance.png", size=(6, 4.6)) as ((axes,),):
         for name, group in families.items():
@@ -66,7 +71,7 @@ def run(bench: Bench) -> Outcome:
     rows = [_row(name, group) for name, group in (families | {"all": trials}).items()]
     header = ["truth", "problems", "warned", "silent and over 2 tol", "error / tol: median"]
     header += ["largest", "steps: median", "most", "seconds: median", "most"]
-    note = f"Problems {first} to {first + count - 1}, on {machine(hardware(torch.device('cpu')))}."
+    note = f"Seeds from {first}, on {machine(hardware(torch.device('cpu')))}."
     table = Table("True error against the tolerance", header, rows, note)
     return Outcome([table], {"trials": [asdict(t) for t in trials]})
 

@@ -147,7 +147,7 @@ class DuhamelOperator(Operator):
             source = grid.transform(problem.equation.nonlinear(bases[1], grid))
             estimate = grid.inverse(source * (clock[:, None] / (1 + z)))
         scaled = torch.cat([grid.interior(problem.u0), *bases, estimate], 1) / self.std
-        contrast = (grid.interior(problem.nu) / frozen).log()
+        contrast = problem.contrast()
         residual = self.network(
             torch.cat([scaled, *map(grid.interior, self.extras(problem)), 2 * contrast], 1),
             conditions,

@@ -44,7 +44,7 @@ def in_units(problem: Problem) -> Statistics:
         "s": problem.s,
         "time": problem.time,
         "amplitude": problem.u0.flatten(1).norm(dim=1) / math.sqrt(cells),
-        "nu_contrast": (nu.amax(2) / nu.amin(2)).amax(1),
+        "nu_contrast": _ratio(nu.amax(2), nu.amin(2)).amax(1),
         "nu_mean": nu.mean((1, 2)),
     }
 
@@ -56,7 +56,7 @@ def free_of_units(problem: Problem, trunk: int) -> Statistics:
     lowest, highest = problem.u0.flatten(1).amin(1), problem.u0.flatten(1).amax(1)
     peak = torch.maximum(highest, -lowest) + _TINY
     shape = grid.interior(problem.u0) / wide(peak)
-    contrast = (grid.interior(problem.nu) / wide(mean)).log()
+    contrast = problem.contrast()
     with full_precision(peak.device):
         seen, medium = (levels.down(u, state=False) for u in (shape, contrast))
         missed = levels.up(seen, state=False) - shape
@@ -82,7 +82,7 @@ def free_of_units(problem: Problem, trunk: int) -> Statistics:
         "dip": (highest if units.sign < 0 else -lowest).clamp_min(0) / peak,
         "nu_spread": _rms(contrast),
         "nu_extreme": contrast.flatten(1).abs().amax(1),
-        "nu_ratio": mean.amax(1) / mean.amin(1),
+        "nu_ratio": _ratio(mean.amax(1), mean.amin(1)),
         "rough": rough(seen) / size,
         "nu_rough": rough(medium),
         "unseen": _rms(missed) / size,
@@ -92,6 +92,11 @@ def free_of_units(problem: Problem, trunk: int) -> Statistics:
     # Terms of several degrees give u a unit of its own.
     own = len(set(units.powers[: len(terms) - (problem.equation.coupling is not None)])) > 1
     return found | ({"peak": peak} if own else {})
+
+
+def _ratio(most: Tensor, least: Tensor) -> Tensor:
+    """Finite where ν is zero, as a stored range must be."""
+    return ((most + _TINY) / (least + _TINY)).clamp_max(1e30)
 
 
 def _rms(u: Tensor) -> Float[Tensor, "batch"]:

@@ -85,7 +85,7 @@ class TwoLevelOperator(Operator):
         coarse, mean = levels.coarse, problem.mean_nu()
         base = base_fields(problem, [replace(problem, nu=wide(mean))], diagonal=self.diagonal)[0]
         with full_precision(base.device):
-            u0, contrast = grid.interior(problem.u0), (grid.interior(problem.nu) / wide(mean)).log()
+            u0, contrast = grid.interior(problem.u0), problem.contrast()
             start, seen = (levels.down(u, state=True) for u in (u0, base))
             medium = levels.down(contrast, state=False)
             small = replace(problem, grid=coarse, u0=coarse.embed(start), nu=wide(mean))
@@ -118,7 +118,7 @@ class TwoLevelOperator(Operator):
             pace = sum((g for g, p in zip(groups, units.powers, strict=True) if p), 0 * clock)
             positive = [diffusion, 2 * of_term / size, 2 * of_medium / size, size / initial]
             positive += [spread / size, *(group / (1 + diffusion) for group in groups)]
-            positive += [mean[:, i] / (4 * mean[:, 0]) for i in range(1, mean.shape[1])]
+            positive += [mean[:, i] / (4 * mean[:, 0] + _TINY) for i in range(1, mean.shape[1])]
             linear = [4 * problem.alpha - 3, 4 * problem.s - 3, 2 * deviation - 0.7]
             linear.append(2 * of_term / estimated - 1)
             logarithms = (torch.stack(positive, 1) + 0.01).log() / 2 + 0.7

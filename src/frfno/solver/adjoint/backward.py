@@ -18,9 +18,9 @@ from frfno.solver.implicit.tape import Tape, of_values
 from frfno.solver.report import AccuracyWarning
 from frfno.solver.requests import Asked
 from frfno.solver.slope import right_hand_side, source
-from frfno.solver.solution import Request
+from frfno.solver.solution import Request, gradient_tolerance
 
-_GROUP, _PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
+_GROUP, PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
 _NUDGE = 1e-6  # of a parameter, for its difference quotient
 
 
@@ -48,7 +48,7 @@ class Backward:
         if not len(self.times):
             return
         samples = self.given.transpose(0, 1).flatten(1).any(1).nonzero()[:, 0].tolist()
-        tol = max(solved.asked.tol, solved.asked.tol**0.5 / 10)  # a gradient needs fewer digits
+        tol = gradient_tolerance(solved.asked.tol)
         if untaped := [b for b in samples if b not in solved.tapes]:
             request = Request(
                 problem, self.times, tol, solved.asked.max_steps, np.ones(len(problem))
@@ -132,8 +132,11 @@ class Backward:
             self._by_parameters(problem, u, weight, tapes[0].spectral)
 
     def _by_forcing(self, samples: list[int], tapes: list[Tape], lam: Path, end: float) -> None:
+        """The multiplier is the gradient in whatever is added to the right side."""
         grid = self.solved.problem.grid
         for b, tape, own in zip(samples, tapes, lam, strict=True):
+            if f"term {b}" in self.found:
+                self.found[f"term {b}"] += own[1 : len(tape) + 1]
             terms = {"forcing None": own[1:].sum(0)} if "forcing None" in self.found else {}
             named = (
                 (f"forcing {t * end!r}", row)
@@ -145,17 +148,18 @@ class Backward:
                     target += row.sum_to_size(target.shape)
 
     def _by_operator(self, samples: list[int], problem: Problem, u: Path, lam: Path) -> None:
-        """Through -A u."""
-        names = [name for name in ("nu", "s", *["u0"] * problem.grid.holds) if name in self.found]
+        """Through -A u, in which the held nodes of u are those of u0."""
+        grid = problem.grid
+        names = [name for name in ("nu", "s", *["u0"] * grid.holds) if name in self.found]
         if not names:
             return
         with torch.enable_grad():
             leaves: Any = {name: getattr(problem, name).detach().requires_grad_() for name in names}
-            operator = replace(problem.unfused(), **leaves).operator()
-            total = (lam.transpose(0, 1) * operator(u.transpose(0, 1))).sum()
-        for name, gradient in zip(
-            names, torch.autograd.grad(total, list(leaves.values())), strict=True
-        ):
+            own = replace(problem.unfused(), **leaves)
+            path = grid.hold(u.transpose(0, 1), grid.interior(own.u0))
+            total = (lam.transpose(0, 1) * own.operator()(path)).sum()
+        gradients = torch.autograd.grad(total, list(leaves.values()))
+        for name, gradient in zip(names, gradients, strict=True):
             self.found[name][samples] -= gradient.to(self.found[name])
 
     def _by_parameters(self, problem: Problem, u: Path, lam: Path, spectral: bool) -> None:
@@ -188,5 +192,5 @@ class Backward:
 
 
 def _pieces(*paths: Path) -> Iterator[tuple[Path, ...]]:
-    size = max(1, _PIECE // paths[0][:, 0].numel())
+    size = max(1, PIECE // paths[0][:, 0].numel())
     return zip(*(path.split(size, 1) for path in paths), strict=True)

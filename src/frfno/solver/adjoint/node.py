@@ -2,53 +2,63 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.utils.checkpoint import checkpoint
 
 from frfno.equations.problem import Problem
+from frfno.runtime.autograd import final
 from frfno.runtime.precision import full_precision
-from frfno.solver.adjoint.backward import Backward, Solved
+from frfno.solver.adjoint.backward import PIECE, Backward, Solved
 from frfno.solver.forcing import Forcing
+from frfno.solver.implicit.tape import Tape
 from frfno.solver.linear import base_field
 from frfno.solver.requests import Asked
+from frfno.solver.slope import is_learned, source
 from frfno.solver.solution import Solution
 
 
 def differentiable(
     solve: Callable[..., Solution], problem: Problem, asked: Asked, forcing: Forcing | None
 ) -> Solution:
-    """What `solve(tapes)` gives, as a function of the problem's tensors."""
-    solved = Solved(problem, asked, forcing, {})
-    found = solve(solved.tapes)
-    return replace(found, u=_attached(found.u, solved))
-
-
-def _attached(u: Tensor, solved: Solved) -> Tensor:
-    """`u`, of shape (time, batch, component, *interior), with its dependence on the arguments."""
-    problem, forcing, parameters = solved.problem, solved.forcing, solved.problem.equation.tracked
-    uniform = not any(problem.nu.stride()[2:]) or (
-        not problem.nu.requires_grad and problem.operator().is_diagonal().all()
-    )
-    if forcing is None and problem.equation.is_linear and uniform and not parameters:
-        exact = [
-            base_field(replace(problem, time=torch.full_like(problem.time, t)))
-            for t in solved.asked.times
-        ]
-        return u + ((stacked := torch.stack(exact)) - stacked.detach())
+    """What `solve(tapes=…)` gives, as a function of every tensor that it depends on."""
+    solved, learned = Solved(problem.fused(), asked, forcing, {}), is_learned(problem)
+    found, parameters = solve(tapes=solved.tapes, shortcuts=not learned), problem.equation.tracked
+    uniform = not any(problem.nu.stride()[2:]) or not problem.nu.requires_grad
+    plain = forcing is None and problem.equation.is_linear and not parameters
+    if plain and uniform and problem.operator().is_diagonal().all():
+        posed = (replace(problem, time=torch.full_like(problem.time, t)) for t in asked.times)
+        exact = torch.stack([base_field(one) for one in posed])
+        return replace(found, u=found.u + (exact - exact.detach()))
     inputs = {name: getattr(problem, name) for name in ("u0", "nu", "alpha", "s")}
     inputs |= {f"equation.{name}": value for name, value in parameters.items()}
     if forcing is not None and forcing.tracked:
-        end = max(solved.asked.times)
-        moments = {t * end for tape in solved.tapes.values() for t in tape.forced_at}
+        moments = {t * max(asked.times) for tape in solved.tapes.values() for t in tape.forced_at}
         inputs |= {
             f"forcing {t!r}": forcing.attached(t) for t in (moments if forcing.function else [None])
         }
+    if learned:
+        inputs |= {f"term {b}": _terms(problem, b, tape) for b, tape in solved.tapes.items()}
     wanted = {name: value for name, value in inputs.items() if value.requires_grad}
-    return _Solve.apply(u, replace(solved, problem=problem.fused()), list(wanted), *wanted.values())
+    return replace(found, u=_Solve.apply(found.u, solved, list(wanted), *wanted.values()))
+
+
+def _terms(problem: Problem, sample: int, tape: Tape) -> Tensor:
+    """N after each step, as a function of whatever tensors it uses. Its gradient is the multiplier.
+
+    Only its values are kept: it is evaluated again, a piece at a time, on the way back.
+    """
+    states, pieces = torch.stack(tape.states), []
+    one = problem[sample : sample + 1].detached().to(states.device, states.dtype)
+    for u in states.split(max(1, PIECE // states[0].numel())):
+        with full_precision(u.device):
+            term = partial(source, one, spectral=tape.spectral)
+            pieces.append(checkpoint(term, u, use_reentrant=False))
+    return torch.cat(pieces)
 
 
 class _Solve(torch.autograd.Function):
@@ -59,19 +69,12 @@ class _Solve(torch.autograd.Function):
         return u.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        found = {
-            name: given.new_zeros(value.shape)
-            for name, value in zip(ctx.names, ctx.saved_tensors, strict=True)
-        }
-        with full_precision(given.device), np.errstate(all="ignore"):
-            Backward(ctx.solved, given, found)
+        inputs = ctx.saved_tensors
+        found = {k: given.new_zeros(v.shape) for k, v in zip(ctx.names, inputs, strict=True)}
+        with torch.no_grad(), full_precision(given.device), np.errstate(all="ignore"):
+            Backward(ctx.solved, given.detach(), found)
         if given.isfinite().all() and not all(g.isfinite().all() for g in found.values()):
             raise ValueError("the gradient of the solve is not finite: pass u0 as float64")
-        return (
-            None,
-            None,
-            None,
-            *(g.to(v) for g, v in zip(found.values(), ctx.saved_tensors, strict=True)),
-        )
+        gradients = [g.to(v) for g, v in zip(found.values(), inputs, strict=True)]
+        return None, None, None, *final(gradients, given, *inputs)

@@ -4,8 +4,6 @@ Step n solved  Σⱼ Aₙⱼ uʲ = F(uⁿ) + fⁿ.  By the implicit function the
 (Aₙₙ - F′(uⁿ))ᵀ λⁿ = gⁿ - Σₘ Aₘₙ λᵐ  over the later steps m, whatever iteration found the uⁿ.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -13,7 +11,7 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
-from frfno.solver.implicit.linearisation import Linearisation
+from frfno.solver.implicit.linearisation import Jacobian
 from frfno.solver.implicit.step import ImplicitStep
 from frfno.solver.implicit.sweeps import spread
 from frfno.solver.slope import source
@@ -24,30 +22,25 @@ _RECALLED = 4  # multipliers from which the next is guessed
 
 
 class AdjointStep(ImplicitStep):
-    """In μ = νλ/quadrature, the transposed equation is an implicit step with a linear source."""
+    """In μ = λ/quadrature, the transposed equation is an implicit step with a linear source."""
+
+    transposed = True
 
     def __init__(self, problem: Problem, spectral: bool) -> None:
-        equation, grid = problem.equation, problem.grid
-        u0 = grid.interior(problem.u0).contiguous()
-        if equation.diffusion is not None:
-            equation = replace(equation, diffusion=tuple(zip(*equation.diffusion, strict=True)))
-        super().__init__(replace(problem, equation=equation, u0=torch.zeros_like(problem.u0)), u0)
-        self.linearisation = Linearisation(problem.equation, grid, u0)
-        self.original, self.spectral = problem, spectral
-        self.measure = self.operator.weigh(torch.ones_like(u0))
+        equation, u0 = problem.equation, problem.grid.interior(problem.u0).contiguous()
+        super().__init__(problem, u0)
+        self.spectral, self.measure = spectral, problem.grid.quadrature(u0)
         self.inert = equation.is_linear and equation.coupling is None
 
     def at(self, u: State) -> None:
         """Linearise N - J at a state."""
-        nu, reaction = self.sweeps.nu, self.linearisation.reaction(u, self.passes.norms(u))
-        if reaction is not None and reaction.shape[1] > 1:
-            reaction = reaction.transpose(1, 2) * nu[:, :, None] / nu[:, None]
-        self.reaction = reaction
-        self.velocities = {axis: -v for axis, v in self.linearisation.velocities(u).items()}
+        found = self.linearisation(u, self.passes.norms(u))
+        reaction = None if found.reaction is None else found.reaction.transpose(1, 2)
+        self.held = Jacobian(reaction, {axis: -v for axis, v in found.velocities.items()})
         if not self.inert:
             with torch.enable_grad():
                 self.u = u.detach().requires_grad_()
-                self.value = source(self.original, self.u.clone(), spectral=self.spectral)
+                self.value = source(self.problem, self.u.clone(), spectral=self.spectral)
 
     def pulled_back(self, multiplier: State) -> State:
         """(N′ - J)ᵀ λ."""
@@ -58,8 +51,11 @@ class AdjointStep(ImplicitStep):
     def source(self, u: State) -> State:
         return (self.pulled_back(u * self.measure) / self.measure).contiguous()
 
-    def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return self.preconditioner.prepare(weight, self.reaction, self.velocities)
+    def apply(self, u: State, *, walls: bool) -> State:
+        return self.operator.transposed(u)
+
+    def jacobian(self, u: State, size: np.ndarray) -> Jacobian:
+        return self.held
 
 
 def multipliers(

@@ -173,7 +173,7 @@ class Sweeps(sweeps.Sweeps):
 
     def record(self, k: int, residual: State) -> np.ndarray:
         dots = np.empty((len(self.units), k + 1))
-        _record(self.values[2], self.values[1], self.units, *self.stored, dots)
+        _record(flat(residual), self.values[1], self.units, *self.stored, dots)
         return dots
 
     def mix(self, weights: np.ndarray, active: np.ndarray) -> State:

@@ -13,12 +13,23 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import Equation, State
+from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid, Interior, Spectrum
+from frfno.runtime.devices import download
 from frfno.runtime.precision import constant
 from frfno.solver.implicit.sweeps import spread
-from frfno.solver.slope import conformed
+from frfno.solver.slope import conformed, nonlinear
 
-Jacobian = Float[Tensor, "batch component component *interior"]
+Reaction = Float[Tensor, "batch component component *interior"]
+AMPLIFYING = 4.0  # e-folds of growth, beyond which a transform's rounding or ripple can matter
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ), with the velocities by axis."""
+
+    reaction: Reaction | None
+    velocities: dict[int, State]
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ def _unit(count: int, c: int, ndim: int, dtype: torch.dtype, device: torch.devic
     return torch.eye(count)[c].view(-1, *[1] * (ndim - 2)).to(device, dtype)
 
 
-def rates(reaction: Jacobian) -> tuple[Tensor, Tensor]:
+def rates(reaction: Reaction) -> tuple[Tensor, Tensor]:
     """At each node, the largest real part of the reaction's eigenvalues; and the largest decay.
 
     Rotation counts as decay in the second.
@@ -93,33 +104,49 @@ def rates(reaction: Jacobian) -> tuple[Tensor, Tensor]:
 
 
 class Linearisation:
-    """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ)."""
+    """Finds the `Jacobian` at any u."""
 
     _PATIENCE = 8  # calls between two looks for a reaction, while none has been seen
 
     def __init__(self, equation: Equation, grid: Grid, u: State) -> None:
         self.equation, self.still, self.calm = equation, _probe(grid, still=True), _probe(grid)
-        conformed(equation.nonlinear(u, self.still), u)
+        conformed(first := self._value(u, self.still), u)
+        self.grid, self.eps = (
+            grid,
+            max(torch.finfo(v.dtype).eps for v in (u, first) if v.is_floating_point()),
+        )
         self.probes = {axis: _probe(grid, axis) for axis in sorted(vars(self.still)["advected"])}
         self.coupling = None
         if equation.coupling is not None:
             self.coupling = u.new_tensor(equation.coupling)[(None, ..., *[None] * grid.ndim)]
         self.reacts, self.only_advects, self.calls = False, False, 0
 
-    def reaction(self, u: State, size: np.ndarray) -> Jacobian | None:
+    def __call__(self, u: State, size: np.ndarray) -> Jacobian:
+        return Jacobian(self.reaction(u, size), self.velocities(u))
+
+    def _value(self, u: State, grid: Grid) -> State:
+        return nonlinear(self.equation, u, grid)
+
+    def is_pointwise(self, u: State) -> bool:
+        """Whether N takes no derivative from the grid, as far as this u shows."""
+        return not self.probes and torch.equal(
+            self._value(u, self.still), self._value(u, self.grid)
+        )
+
+    def reaction(self, u: State, size: np.ndarray) -> Reaction | None:
         """`size` is the norm of a typical field, for each sample and component."""
         looking = self.reacts or self.calls % self._PATIENCE == 0
         self.calls += 1
         if looking and not self.equation.is_linear:
-            share = (torch.finfo(u.dtype).eps / u[0, 0].numel()) ** 0.5
+            share = (self.eps / u[0, 0].numel()) ** 0.5
             nudge = spread(share * (size + (size == 0)), u)
-            base, columns = self.equation.nonlinear(u, self.still), []
+            base, columns = self._value(u, self.still), []
             for c in range(count := u.shape[1]):
                 step = nudge if count == 1 else nudge[:, c : c + 1]
                 moved = u + (
                     step if count == 1 else step * _unit(count, c, u.ndim, u.dtype, u.device)
                 )
-                columns.append((self.equation.nonlinear(moved, self.still) - base) / step)
+                columns.append((self._value(moved, self.still) - base) / step)
             jacobian = torch.stack(columns, 2).to(u.dtype).nan_to_num_(0, 0, 0)
             self.reacts = self.reacts or bool(jacobian.any())
             if self.reacts:
@@ -130,9 +157,42 @@ class Linearisation:
         if not self.probes:
             return {}
         if self.calls % self._PATIENCE == 1:
-            self.only_advects = not bool(self.equation.nonlinear(u, self.calm).any())
-        rest = 0 if self.only_advects else self.equation.nonlinear(u, self.calm)
+            self.only_advects = not bool(self._value(u, self.calm).any())
+        rest = 0 if self.only_advects else self._value(u, self.calm)
         return {
-            axis: (rest - self.equation.nonlinear(u, probe)).to(u.dtype)
-            for axis, probe in self.probes.items()
+            axis: (rest - self._value(u, probe)).to(u.dtype) for axis, probe in self.probes.items()
         }
+
+
+def e_folds(problem: Problem, u: State, end: np.ndarray | float) -> np.ndarray:
+    """By how many the reaction at `u` would amplify a small change until `end`, at worst."""
+    size = download(u.flatten(2).norm(dim=2))[0]
+    if (reaction := Linearisation(problem.equation, problem.grid, u).reaction(u, size)) is None:
+        return np.zeros(len(u))
+    growth = download(rates(reaction)[0].flatten(1).amax(1))[0].clip(0)
+    with np.errstate(over="ignore"):
+        return growth ** (1 / problem.memory().order) * end
+
+
+def must_stay_local(problem: Problem, ends: np.ndarray) -> np.ndarray:
+    """The samples whose operator makes no ripple, and whose reaction would amplify any."""
+    chosen = problem.operator().keeps_sign() & (not problem.equation.is_linear)
+    if chosen.any():
+        chosen &= (
+            e_folds(problem, problem.grid.interior(problem.u0).contiguous(), ends) > AMPLIFYING
+        )
+    return chosen
+
+
+def pace(problem: Problem) -> np.ndarray:
+    """The fastest rate at which a small, smooth change of u0 would grow, turn, move or decay."""
+    grid, u0 = problem.grid, problem.grid.interior(problem.u0).contiguous()
+    found = Linearisation(problem.equation, grid, u0)(u0, download(u0.flatten(2).norm(dim=2))[0])
+    terms = [problem.mean_nu().amax(1) * grid.eigenvalue_range()[0] ** problem.s]
+    terms += [
+        v.flatten(1).abs().amax(1) * 4 * np.pi / grid.lengths[i]
+        for i, v in found.velocities.items()
+    ]
+    if found.reaction is not None:
+        terms.append(found.reaction.abs().sum(2).flatten(1).amax(1))
+    return download(*terms).max(0)

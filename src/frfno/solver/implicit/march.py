@@ -10,11 +10,12 @@ from torch import Tensor
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics.spectra import RESOLVED
-from frfno.runtime.devices import upload
+from frfno.runtime.devices import download, upload
 from frfno.solver.forcing import ROUNDING, Forcing
 from frfno.solver.implicit import controller, error_norm
 from frfno.solver.implicit.controller import Schedule
 from frfno.solver.implicit.history import History
+from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.step import ImplicitStep
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.solution import NOISE
@@ -34,6 +35,7 @@ class Task:
         ends: For each sample, the time that the schedule counts as 1.
         driven: For each sample and component, the largest norm of the forcing.
         tapes: If given, it is filled with the last pass of each sample, for gradients.
+        fineness: A factor on the first pass's level.
     """
 
     problem: Problem
@@ -44,6 +46,7 @@ class Task:
     forcing: Forcing | None = None
     driven: np.ndarray | None = None
     tapes: dict[int, Tape] | None = None
+    fineness: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,8 @@ class March:
         self.u = problem.grid.interior(problem.u0).contiguous()
         self.memory, self.ends = problem.memory(), task.ends[samples]
         alpha = self.memory.order
-        self.step = ImplicitStep(problem, self.u, spectral)
+        local = problem.grid.ndim < 3 and bool(must_stay_local(problem, self.ends).any())
+        self.step = ImplicitStep(problem, self.u, spectral, local)
         # A higher degree pays on smooth solutions, but not at fronts, nor under a long memory.
         smooth = spectral or not self.step.linearisation.probes
         degree = 3 + (alpha > 0.5) * (smooth or task.tol < 2e-5)
@@ -100,7 +104,8 @@ class March:
         scales["recent"] = scales["peak"] = self.norms(self.u)
         scales["smallest"] = smallest
         if task.driven is not None:
-            damping = problem.mean_nu().double().cpu().numpy() * self.step.preconditioner.lowest
+            lowest = self.step.operator.eigenvalues.flatten(0, -3).amin(0)
+            damping = download(problem.mean_nu() * lowest)[0]
             built = task.driven[samples] / (self.unit[:, None] + damping)
             scales["least"] = np.minimum(_ONSET * built, smallest)
         times = len(task.schedule.times)
@@ -230,9 +235,4 @@ class March:
         self.u = self.u[upload(kept, self.u.device)]
         self.history.keep(kept)
         self.memory = self.problem.memory()
-        earlier, self.step = (
-            self.step,
-            ImplicitStep(self.problem, self.u, self.step.term is not None),
-        )
-        self.step.progress = earlier.progress[kept]
-        self.step.linearisation = earlier.linearisation
+        self.step = self.step.restricted(self.problem, self.u, kept)

@@ -10,14 +10,23 @@ import numpy as np
 import torch
 
 from frfno.runtime.devices import upload
-from frfno.solver.forcing import ROUNDING, Forcing, Survey
+from frfno.solver.forcing import ROUNDING, Forcing
 from frfno.solver.implicit import controller
 from frfno.solver.implicit.controller import Schedule
+from frfno.solver.implicit.linearisation import pace
 from frfno.solver.implicit.march import March, Pass, Task
+from frfno.solver.implicit.survey import Survey, sensitivity, values
 from frfno.solver.implicit.sweeps import norms
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.report import UnstableError
-from frfno.solver.solution import FLOOR, NOISE, TIGHTEST_SINGLE, Request, Solution
+from frfno.solver.solution import (
+    FLOOR,
+    NOISE,
+    TIGHTEST_SINGLE,
+    Request,
+    Solution,
+    gradient_tolerance,
+)
 
 # The order of convergence that two passes are trusted to have; a third measures it.
 _ASSUMED_ORDER, _ORDERS = 1.6, (3.0, 2.5, 2.0, 1.6, 1.0, 0.5)
@@ -25,6 +34,11 @@ _ASSUMED_ORDER, _ORDERS = 1.6, (3.0, 2.5, 2.0, 1.6, 1.0, 0.5)
 # leap rests on an order that has not been seen.
 _LEAST_REFINEMENT, _USUAL_REFINEMENT, _MOST_REFINEMENT = 1.3, 1.6, 3.0
 _MOST_SINGLE_STEPS, _MOST_SINGLE_CONTRAST = 400, 1e3  # beyond which float32's rounding shows
+# For a gradient: the share of its time scale that a step may take of a forcing which the error
+# control cannot see; the gap, in tolerances, below which u is at rest and has not shaped the mesh;
+# and the most e-folds or radians of a small change that are then followed.
+_UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.3, 1e-3, 40
+_UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
 _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is taken for a blow-up
 
 
@@ -37,11 +51,15 @@ def task_for(
     problem, times, max_steps = request.problem, request.times, request.max_steps
     end = float(times[-1])
     times, jumps, scales, driven = times / end, breakpoints / end, np.empty(0), None
-    jumps = jumps[jumps < 1]
+    jumps, fineness = jumps[jumps < 1], 1.0
     if forcing is not None:
-        survey = Survey(forcing, end, jumps, most=max_steps // 40)
+        survey = Survey(values(forcing), bool(forcing.function), end, jumps, most=max_steps // 40)
         jumps, scales = survey.jumps, survey.scales
         driven = np.broadcast_to(survey.size, problem.u0.shape[:2])
+        if tapes is not None and forcing.function and forcing.tracked:
+            survey = Survey(sensitivity(forcing), True, end, jumps, most=max_steps // 40)
+            fineness = _UNSEEN_JUMP if len(survey.jumps) > len(jumps) else 1
+            jumps, scales = survey.jumps, np.minimum(scales, _UNSEEN_FORCING * survey.scales)
     edges = [0.0]
     for jump in np.sort(jumps).tolist():
         near = np.abs(times - jump) <= 4 * ROUNDING * jump
@@ -54,7 +72,9 @@ def task_for(
             f"{4 * len(edges)}"
         )
     schedule = Schedule(times, np.array([*edges, 1.0]), scales)
-    return Task(problem, schedule, request.ends, request.tol, max_steps, forcing, driven, tapes)
+    return Task(
+        problem, schedule, request.ends, request.tol, max_steps, forcing, driven, tapes, fineness
+    )
 
 
 @dataclass
@@ -82,6 +102,7 @@ class _Sequence:
 def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
     """Solve these samples into `solution`."""
     level = min(max((1e-3 / task.tol) ** 0.25, 0.8), max(task.max_steps / 40, 0.3))
+    level *= task.fineness
     unknown = np.full(task.problem.u0.shape[1], np.inf)
     spectral = task.problem.spectral_term() is not None
     waiting = [
@@ -130,6 +151,7 @@ def _estimate_error(
     size = np.maximum(result.size[:, j], FLOOR * peak)
     drowned = not sequence.double and bool(((size < rounding) & (result.size[:, j] > 0)).any())
     size = np.maximum(size, rounding + 1e-300)
+    lacking = 0.0
     error, ratio = math.inf, 2.0 if c["forced_error"] < 1 else 0.0
     if sequence.stored_level:
         gap = float((apart / size).max())
@@ -144,6 +166,9 @@ def _estimate_error(
             _MOST_REFINEMENT,
             0.9 * task.max_steps / steps,
         )
+        if task.tapes is not None and gap < _AT_REST * tol:
+            lacking = min(_steps_for_a_change(task, sequence.sample), task.max_steps / 2) / steps
+            ratio = max(ratio, lacking)
     solution.error[sequence.sample], solution.steps[sequence.sample] = error, steps
     sequence.stored_level, sequence.level = (
         sequence.level,
@@ -151,7 +176,17 @@ def _estimate_error(
     )
     sequence.smallest = np.where(result.size[:, j] > 0, size, np.inf).min(0)
     sequence.double = sequence.double or drowned or steps * ratio > _MOST_SINGLE_STEPS
-    return (error > tol or drowned) and ratio >= _LEAST_REFINEMENT
+    return (error > tol or drowned or lacking > _LEAST_REFINEMENT) and ratio >= _LEAST_REFINEMENT
+
+
+def _steps_for_a_change(task: Task, sample: int) -> float:
+    """Those that a small change of u would need, at third order."""
+    one = task.problem[sample : sample + 1]
+    with np.errstate(over="ignore"):
+        turns = min(
+            float((pace(one) ** (1 / one.memory().order))[0]) * task.ends[sample], _MOST_TURNS
+        )
+    return turns * (turns / gradient_tolerance(task.tol)) ** (1 / 3)
 
 
 def _recover(task: Task, sequence: _Sequence, result: Pass, j: int) -> bool:

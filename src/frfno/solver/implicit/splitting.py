@@ -11,38 +11,39 @@ contrast, and zero if either L or Λ is a multiple of the identity.
 """
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from frfno.equations.base import State
-from frfno.numerics import tridiagonal
 from frfno.operators.base import Operator
+from frfno.operators.base import transposed as flipped
 from frfno.runtime.compiled import compiled, vectorised
 from frfno.runtime.devices import download, upload
 from frfno.solver.implicit import fused
-from frfno.solver.implicit.linearisation import Jacobian, rates
+from frfno.solver.implicit.linearisation import Jacobian, Reaction, rates
+from frfno.solver.implicit.preconditioner import MOST_GROWTH, Preconditioner, upwind_lines
 from frfno.solver.implicit.sweeps import spread
 
-# A reaction may cancel this share of the time derivative's weight, so that L stays positive.
-MOST_GROWTH = 0.8
+_NO_DIFFUSION = 1e12  # L over Λ's largest eigenvalue, where ν is zero
 
 
 class Splitting:
-    """(q + L)⁻¹ is `inverse` at each node and then `left`; (p + Λ)⁻¹ p is `right`.
+    """See `Preconditioner`: (q + L)⁻¹ comes on the left, and (p + Λ)⁻¹ p on the right.
 
-    Attributes:
-        shift: p, for each sample and component.
-        lowest: Λ's least eigenvalue, likewise.
+    If `transposed`, it is for the operator's transpose, and they change sides.
     """
 
     inverse: Tensor
+    shift: np.ndarray | None
+    courant = math.inf  # the largest of the advection, where it is known
+    drift: np.ndarray | float = 0.0
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, transposed: bool, exact: bool) -> None:
         self.operator, self.grid, self.nu = operator, operator.grid, operator.coefficient
+        self.transposed, self.exact = transposed, exact
+        self.mixing = flipped(operator.mixing) if transposed else operator.mixing
         strength = np.ones(operator.u0.shape[1])
         if (mixing := operator.mixing) is not None:
             strength = np.abs(np.linalg.eigvals(mixing)).max() * strength
@@ -51,45 +52,56 @@ class Splitting:
         values = operator.eigenvalues.flatten(0, -3)
         self.lowest, self.highest = download(values.amin(0), values.amax(0)) * strength
 
-    def prepare(
-        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
-    ) -> np.ndarray:
-        """Choose p and q for these `weights` of the memory. Returns how fast the reaction grows."""
+    def inherit(self, earlier: Preconditioner, kept: np.ndarray) -> None:
+        """Nothing here is costly."""
+
+    def prepare(self, weights: np.ndarray, jacobian: Jacobian) -> np.ndarray:
+        reaction, velocities = jacobian.reaction, jacobian.velocities
         grid, operator = self.grid, self.operator
         scalar = grid.fused and (reaction is None or reaction.shape[1] == 1)
         p, diagonal, growth = (self._fused if scalar else self._local)(
             weights, reaction, velocities
         )
-        self.inverse = grid.free(self.inverse)
-        line: Any = (
-            fused.Upwind if grid.fused else partial(tridiagonal.Upwind, courant=self.courant)
-        )
-        self.lines = [
-            line(velocity, grid.spacing[axis], diagonal, grid.dims[axis], not grid.axes[axis].ends)
-            for axis, velocity in velocities.items()
-        ]
+        self.inverse = self.pointwise = grid.free(self.inverse)
+        if self.transposed:
+            self.inverse = torch.ones_like(self.inverse[:, :, :1])
+        if self.transposed or not self.exact:
+            self.shift = None
+        self.lines = upwind_lines(grid, velocities, diagonal, self.courant)
         if operator.mixing is None:
             p = operator.filter.per_sample(p)
             self.multiplier = p / (p + operator.arranged)
         else:
-            scaled = (operator.eigenvalues / p)[..., None] * p.new_tensor(operator.mixing)
+            scaled = (operator.eigenvalues / p)[..., None] * upload(
+                np.array(self.mixing), p.device, p.dtype
+            )
             scaled.diagonal(0, -2, -1).add_(1)
             self.multiplier = torch.linalg.inv_ex(scaled).inverse
         return growth
 
     def left(self, residual: State) -> State:
-        for line in self.lines:
-            residual = line.solve(residual)
-        return residual
+        return self._smoothed(residual) if self.transposed else self._along_lines(residual)
 
     def right(self, y: State) -> State:
+        if not self.transposed:
+            return self._smoothed(y)
+        local = self.pointwise
+        scaled = y * local[:, :, 0] if local.shape[2] == 1 else (local * y[:, None]).sum(2)
+        return self.grid.free(self._along_lines(scaled))
+
+    def _along_lines(self, u: State) -> State:
+        for line in self.lines:
+            u = line.solve(u)
+        return u
+
+    def _smoothed(self, y: State) -> State:
         """Λ of the result is p (y - result), with no further transform."""
         if self.operator.mixing is None:
             return self.operator.filter(y, self.multiplier)
         return self.grid.inverse((self.multiplier * self.grid.transform(y)[..., None, :]).sum(-1))
 
     def _local(
-        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+        self, weights: np.ndarray, reaction: Reaction | None, velocities: dict[int, State]
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         """Set `shift` and `inverse`. Returns p, the diagonal of ν (q + L), and the growth."""
         grid, nu = self.grid, self.nu
@@ -107,8 +119,8 @@ class Splitting:
             *(field.flatten(2).amax(2) for field in (top / nu, growth, top / diagonal)),
         )
         self.courant = float(np.nan_to_num(ratio).max() - 1) / 2
-        self.shift, q = np.vectorize(shifts)(low, high, self.lowest, self.highest)
-        p, q, gain = upload(np.array([self.shift, q, 1 + q / self.shift]), nu.device, nu.dtype)
+        p, q = np.vectorize(shifts)(low, high, self.lowest, self.highest)
+        self.shift, (p, q, gain) = p, upload(np.array([p, q, 1 + q / p]), nu.device, nu.dtype)
         spatial = (..., *[None] * grid.ndim)
         diagonal = torch.addcmul(diagonal, q[spatial], nu)
         if reaction is not None and reaction.shape[1] > 1:
@@ -122,7 +134,7 @@ class Splitting:
         return p, diagonal, fastest.max(1)
 
     def _fused(
-        self, weights: np.ndarray, reaction: Jacobian | None, velocities: dict[int, State]
+        self, weights: np.ndarray, reaction: Reaction | None, velocities: dict[int, State]
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         """The same in one compiled pass, where the reaction does not mix components."""
         nu, counts, nodes = fused.flat(self.nu), self.lowest.shape, self.nu.shape[2:]
@@ -147,6 +159,9 @@ class Splitting:
 @compiled
 def shifts(low: float, high: float, lowest: float, highest: float) -> tuple[float, float]:
     """The best p and q for L in [low, high] and Λ in [lowest, highest], after Zolotarev."""
+    if low == math.inf:
+        low = _NO_DIFFUSION * (highest + 1)
+    high = min(high, _NO_DIFFUSION * max(low, highest))
     a, b = math.sqrt(low + lowest), math.sqrt(low + highest)
     c, d = math.sqrt(high + lowest), math.sqrt(high + highest)
     p = (low * c * d + high * a * b) / (a * b + c * d)

@@ -7,29 +7,57 @@ from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.numerics.spectra import spectra
 from frfno.solver.implicit import anderson, fused, sweeps
-from frfno.solver.implicit.linearisation import Linearisation
+from frfno.solver.implicit.linearisation import Jacobian, Linearisation
+from frfno.solver.implicit.preconditioner import Preconditioner
 from frfno.solver.implicit.splitting import Splitting
 from frfno.solver.implicit.sweeps import spread
 from frfno.solver.slope import source
 
 # Iterations between two linearisations. A step that needs more than all of them is shortened.
 _CYCLES = (8, 16, *[anderson.LONGEST_CYCLE] * 30)
+_MOST_MISMATCH = 4.0  # of the operator, beyond which factorising it is faster than transforms
 _STALLED = 0.8  # a cycle that leaves this share of the last one's squared residual has failed
 
 
 class ImplicitStep:
-    """Solves  weight·(u - guess) + known = -Au - Ju + N(u)  for each sample of a problem."""
+    """Solves  weight·(u - guess) + known = -Au - Ju + N(u)  for each sample of a problem.
 
-    def __init__(self, problem: Problem, u: State, spectral: bool = False) -> None:
-        self.problem, self.operator = problem, problem.operator()
-        self.preconditioner = Splitting(self.operator)
+    Args:
+        spectral: Take N from the equation's `spectral_term`.
+        local: Avoid transforms where the operator allows it; see `Factorised`.
+    """
+
+    transposed = False
+
+    def __init__(
+        self, problem: Problem, u: State, spectral: bool = False, local: bool = False
+    ) -> None:
+        self.problem, self.operator, self.local = problem, problem.operator(), local
         self.term = problem.spectral_term() if spectral else None
         self.passes = fused if problem.grid.fused else sweeps
         self.sweeps = self.passes.Sweeps(self.operator.coefficient, u)
         self.linearisation = Linearisation(problem.equation, problem.grid, u)
         self.progress = np.zeros(len(problem), anderson.PROGRESS)
         self.progress["contraction"] = 0.5
-        self.ridge = 10 * torch.finfo(u.dtype).eps
+        self.ridge, mismatch = 10 * torch.finfo(u.dtype).eps, self.operator.mismatch()
+        self.preconditioner: Preconditioner
+        if local or mismatch > _MOST_MISMATCH:
+            from frfno.solver.implicit.factorised import Factorised  # loads SciPy's solvers
+
+            self.preconditioner = Factorised(self.operator, self.transposed)
+        else:
+            self.preconditioner = Splitting(self.operator, self.transposed, exact=mismatch == 1)
+
+    def restricted(self, problem: Problem, u: State, kept: np.ndarray) -> "ImplicitStep":
+        """The step for some of the samples, with all that has been learned of them."""
+        step = ImplicitStep(problem, u, self.term is not None, self.local)
+        step.progress, step.linearisation = self.progress[kept], self.linearisation
+        step.preconditioner.inherit(self.preconditioner, kept)
+        return step
+
+    def apply(self, u: State, *, walls: bool) -> State:
+        """A u, with or without the walls' values."""
+        return self.operator(u) if walls else self.operator.linear(u)
 
     def source(self, u: State) -> State:
         """N(u) - Ju."""
@@ -46,8 +74,13 @@ class ImplicitStep:
 
     def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
-        found = self.linearisation
-        return self.preconditioner.prepare(weight, found.reaction(u, size), found.velocities(u))
+        growth = self.preconditioner.prepare(weight, self.jacobian(u, size))
+        rate = self.progress["contraction"]
+        np.maximum(rate, self.preconditioner.drift, out=rate)  # it was measured before the drift
+        return growth
+
+    def jacobian(self, u: State, size: np.ndarray) -> Jacobian:
+        return self.linearisation(u, size)
 
     def solve(
         self,
@@ -91,11 +124,13 @@ class ImplicitStep:
         work.reserve(length)
         resting = not size.all()
         unit = 1 / (np.where(size > 0, size, 1) if resting else size)
-        work.begin(guess, self.operator(guess).add_(known), weight, unit, preconditioner.shift)
+        shift = np.zeros_like(unit) if preconditioner.shift is None else preconditioner.shift
+        work.begin(guess, self.apply(guess, walls=True).add_(known), weight, unit, shift)
         for k in range(length):
-            residual = preconditioner.left(
-                work.residual(self.source(work.u), preconditioner.inverse)
-            )
+            slope = self.source(work.u)
+            if k and preconditioner.shift is None:
+                slope = slope - self.apply(work.correction, walls=False)
+            residual = preconditioner.left(work.residual(slope, preconditioner.inverse))
             weights, active = np.empty((len(size), k + 1)), np.empty(len(size), bool)
             anderson.mixing(progress, work.record(k, residual), self.ridge, weights, active)
             change = work.update(preconditioner.right(work.mix(weights, active)))

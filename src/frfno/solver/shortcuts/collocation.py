@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.linalg import eigh
 
 from frfno.equations.problem import Problem
 from frfno.solver.implicit.linearisation import Linearisation
@@ -25,7 +26,9 @@ def suits(problem: Problem) -> np.ndarray:
     equation, grid = problem.equation, problem.grid
     plain = equation.components == 1 and equation.diffusion is None and not equation.flow_axes
     small = len(problem) <= _MOST_SAMPLES and math.prod(grid.shape) <= _MOST_NODES
-    return np.full(len(problem), plain and small and grid.fused and not grid.holds)
+    if not (plain and small and grid.fused and not grid.holds):
+        return np.zeros(len(problem), bool)
+    return problem.operator().is_symmetric()
 
 
 def solve(request: Request) -> Solution | None:
@@ -95,6 +98,6 @@ def _diagonalised(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """The operator's eigenvalues, and the matrices from a row of values to its modes and back."""
     like, operator = problem.grid.interior(problem.u0), problem.unfused().operator()
     units = torch.eye(like.numel(), dtype=like.dtype).view(-1, *like.shape[1:])
-    scale = operator.weigh(torch.ones_like(like)).sqrt().flatten()  # which makes it symmetric
-    rates, vectors = torch.linalg.eigh(operator(units).flatten(1) * scale / scale[:, None])
-    return rates.numpy(), (scale[:, None] * vectors).numpy(), (vectors.T / scale).numpy()
+    metric, matrix = (m.flatten(1).numpy() for m in (operator.weigh(units), operator(units)))
+    rates, vectors = eigh(matrix @ metric, metric, check_finite=False)
+    return rates, metric @ vectors, vectors.T

@@ -16,6 +16,7 @@ from torch import Tensor
 from frfno.equations.problem import Problem
 from frfno.numerics.spectra import RESOLVED, spectra
 from frfno.runtime.devices import upload
+from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.sweeps import norms
 from frfno.solver.slope import source
 from frfno.solver.solution import FLOOR, NOISE, TIGHTEST_SINGLE, Request, Solution
@@ -60,8 +61,9 @@ def solve(request: Request) -> Solution | None:
     solution, end = Solution.pending(request), float(times[-1])
     if not single:
         request = replace(request, problem=request.problem_in(torch.float64))
+    allowed = ~must_stay_local(request.problem, request.ends)
     for spectral in (True, False):
-        chosen = (solution.error > tol).nonzero()[0]
+        chosen = ((solution.error > tol) & allowed).nonzero()[0]
         space = _space(request[chosen], spectral) if len(chosen) else None
         if space is None:
             continue

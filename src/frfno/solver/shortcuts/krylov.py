@@ -26,7 +26,9 @@ _LARGEST = 60  # dimension of the space; what needs more is left to time steps
 def suits(problem: Problem) -> np.ndarray:
     equation = problem.equation
     scalar = equation.components == 1 and equation.diffusion is None and equation.coupling is None
-    return np.full(len(problem), scalar and equation.is_linear)
+    if not (scalar and equation.is_linear):
+        return np.zeros(len(problem), bool)
+    return problem.operator().is_symmetric()
 
 
 def solve(request: Request) -> Solution | None:
@@ -44,6 +46,10 @@ def solve(request: Request) -> Solution | None:
     decades = alpha * np.log10(times[-1] / times[0])
     shifts = np.ceil(decades).astype(int) + 1
 
+    least = FLOOR * first
+    if step.operator.is_conservative():  # the mean is kept apart, and so kept exactly
+        lift = (u0 * (cells := grid.quadrature(u0))).sum(grid.dims, keepdim=True) / cells.sum()
+        least = np.maximum(least, norms(lift := lift.expand_as(u0))[:, 0])
     basis = u0.new_zeros(len(u0), 0, u0[0].numel())
     matrix = u0.new_zeros(len(u0), _LARGEST, _LARGEST)
     going, answers, v = np.ones(len(u0), bool), [], u0 - lift
@@ -62,7 +68,7 @@ def solve(request: Request) -> Solution | None:
             plain = basis @ basis.mT  # for norms without the operator's weight
             earlier = torch.stack([answers[max(m - 2 - shifts[b], 0)][b] for b in range(len(u0))])
             size, apart = (_norms(c[..., :m], plain) for c in (answers[-1], answers[-1] - earlier))
-            error = (apart / np.maximum(size, FLOOR * first[:, None] + 1e-300)).max(1)
+            error = (apart / np.maximum(size, least[:, None] + 1e-300)).max(1)
             if (met := going & (error <= tol) & (m > 2 + shifts)).any():
                 index = upload(met.nonzero()[0], u0.device)
                 u = (answers[-1][index, :, :m] @ basis[index]).transpose(0, 1)

@@ -18,7 +18,8 @@ class Resolvent:
         x ← (1 + κ(cΛ + J))⁻¹ [u + explicit + (1 - ν/c) w],   w = κcΛx.
 
     The transforms compute the damping w rather than x. That gives the next sweep its lagged
-    term for nothing, and their rounding scales with w, which is small.
+    term for nothing, and their rounding scales with w, which is small. Any other operator
+    has that term computed, as `lagged`.
     """
 
     def __init__(self, problem: Problem, kappa: Float[Tensor, "batch"]) -> None:
@@ -26,7 +27,9 @@ class Resolvent:
         self.kappa = problem.per_sample(kappa)
         nu = self.grid.interior(problem.nu)
         largest = nu.amax(self.grid.dims)
-        self.shortfall = 1 - nu / problem.per_sample(largest)
+        self.operator = problem.operator()
+        self.splits = self.operator.mismatch() == 1
+        self.shortfall = (1 - nu / problem.per_sample(largest)).nan_to_num(0) * self.splits
         self.rate = self.grid.symbol_power(problem.s) * (largest * kappa[:, None])
 
         self.coupling: Tensor | None = None
@@ -48,9 +51,13 @@ class Resolvent:
     def damping(self, x: State) -> State:
         return self._filter(x, self.rate)
 
+    def lagged(self, x: State, lowered: State) -> State:
+        """κ(cΛ - A) x, for an operator that is not ν times Λ. `lowered` is x less its lift."""
+        return self.damping(lowered).sub_(self.kappa * self.operator(x))
+
     def linear_slope(self, x: State, damping: State) -> State:
         """-κ(νΛ + J) x."""
-        slope = (self.shortfall - 1) * damping
+        slope = (self.shortfall - 1) * damping if self.splits else -self.kappa * self.operator(x)
         return slope if self.coupling is None else slope - _mix(self.coupling, x)
 
     def sweep(

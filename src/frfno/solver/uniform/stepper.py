@@ -69,8 +69,12 @@ class Stepper:
                 explicit = self._plus_nonlinear(
                     known, u + self.problem.grid.free(self.increment), self.resolvent
                 )
-            self.previous_sweep = self.increment
-            self.increment, damping = self.resolvent.sweep(u, lowered, explicit, damping)
+            self.previous_sweep, given = self.increment, explicit
+            if not self.resolvent.splits:
+                ahead = sweep or (scheme.accurate and self.taken >= len(scheme.start))
+                x = u + self.problem.grid.free(self.increment) if ahead else u
+                given = explicit + self.resolvent.lagged(x, self._lowered(x))
+            self.increment, damping = self.resolvent.sweep(u, lowered, given, damping)
         self.earlier_damping, self.damping = self.damping, damping
 
     def _lowered(self, u: State) -> State:

@@ -5,7 +5,7 @@ Cole-Hopf's is of the PDE itself, on a grid that resolves it far below the toler
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -150,6 +150,53 @@ def layered_medium(random: Generator) -> Case:
     )
 
 
+def dense_flux(nu: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
+    """-∇·(ν∇) and Λ^((s-1)/2) on the interior nodes of the unit box, from all nodes' ν."""
+    inner, both = _walled(np.ones([n - 2 for n in nu.shape], bool), nu.ndim).ravel(), []
+    units, near = np.eye(nu.size).reshape(-1, *nu.shape)[inner], np.maximum(nu, 1e-300)
+    for medium in np.ones_like(nu), near:
+        total = 0.0
+        for axis, n in enumerate(nu.shape):
+            slopes = np.diff(units, axis=axis + 1).reshape(len(units), -1) * (n - 1)
+            behind, ahead = (medium.take(range(i, n - 1 + i), axis).ravel() for i in (0, 1))
+            total = total + slopes * (2 / (1 / behind + 1 / ahead)) @ slopes.T
+        both.append(np.asarray(total))
+    rates, modes = np.linalg.eigh(both[0])
+    return both[1], (modes * rates ** ((s - 1) / 2)) @ modes.T
+
+
+def _linear_case(random: Generator, operator: str, zeros: bool) -> Case:
+    """By eigenvectors, in a medium that may be inert over a third of the box."""
+    shape, (alpha, s) = _shape(random), _orders(random)
+    shape, horizon = (
+        tuple(min(n, 17) if len(shape) > 1 else n for n in shape),
+        _log_uniform(random, 1e-4, 1e3),
+    )
+    nu = _medium(random, shape, 1e6) * _log_uniform(random, 1e-3, 10) / horizon**alpha
+    g, u0, ndim = _smooth(random, shape), _smooth(random, shape), len(shape)
+    nu = _walled(nu * (g > np.quantile(g, 1 / 3)) if zeros else nu, ndim, "edge")
+    u0, times = u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)), _times(random, horizon)
+    if operator == "flux":
+        outer, root = dense_flux(nu, s)
+    else:
+        outer, root = np.diag(nu[(slice(1, -1),) * ndim].ravel()), dense_laplacian(shape, s / 2)
+    rates, vectors = np.linalg.eigh(root @ outer @ root)  # the operator is outer·root²
+    rates, start = rates.clip(0) + 0j, vectors.T @ root @ u0.ravel()
+    modes = np.stack([start * mittag_leffler(-rates * t**alpha, alpha, 1.0).real for t in times])
+    truth = _walled(np.linalg.solve(root, vectors @ modes.T).T.reshape(-1, 1, *u0.shape), ndim)
+    hidden = (lambda u, _: 0 * u) if random.random() < 0.5 else None
+    own = own_equation(hidden, ndim, horizon=horizon, operator=operator)
+    return Case(own, _walled(u0, ndim), nu, alpha, s, times, truth)
+
+
+def ficks_law(random: Generator) -> Case:
+    return _linear_case(random, "flux", zeros=False)
+
+
+def zeros_of_nu(random: Generator) -> Case:
+    return _linear_case(random, str(random.choice(["spectral", "flux"])), zeros=True)
+
+
 def coupled_system(random: Generator) -> Case:
     """Two linear species that exchange or rotate, up to stiffly, by eigenvectors."""
     shape, (alpha, s) = (int(random.integers(9, 34)),), _orders(random)
@@ -267,7 +314,12 @@ def cole_hopf(random: Generator) -> Case:
 FAMILIES = (layered_medium, coupled_system, manufactured, layered_medium, stiff_reaction, cole_hopf)
 
 
-def drawn(seed: int) -> tuple[str, Case, float]:
+FURTHER = (ficks_law, zeros_of_nu)  # with seeds of their own, so that the others keep theirs
+
+
+def drawn(
+    seed: int, families: Sequence[Callable[[Generator], Case]] = FAMILIES
+) -> tuple[str, Case, float]:
     """The name of a seed's family, its problem, and a tolerance."""
-    random, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+    random, family = np.random.default_rng(seed), families[seed % len(families)]
     return family.__name__.replace("_", " "), family(random), _log_uniform(random, 1e-6, 1e-2)
