@@ -13,9 +13,11 @@ from frfno.data.plan import plan
 
 ROOT = Path(__file__).parents[1]
 EQUATIONS = sorted(
-    p.stem for p in (ROOT / "conf" / "equation").glob("*.yaml") if p.stem != "generic"
+    p.stem
+    for p in (ROOT / "conf" / "equation").glob("*.yaml")
+    if p.stem not in ("generic", "formula")
 )
-SHIPPED = [name for name in EQUATIONS if name != "gray_scott"]
+SHIPPED = [name for name in EQUATIONS if name not in ("gray_scott", "advection_dispersion")]
 CPU = torch.device("cpu")
 
 

@@ -15,6 +15,7 @@ _MOVES = {
         "files.text": "text_cells:cells text_grids:grids",
         "data.datasets": "layouts pairs sources streams times",
     },
+    "equations": {"formulas": "spelling"},
     "files": {
         "files.binary": "containers hdf5 matlab vtk",
         "files.text": "tables text_cells:cells text_exports:exports text_grids:grids "

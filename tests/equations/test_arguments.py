@@ -44,7 +44,7 @@ def test_awkward_arrays_are_accepted_and_left_alone():
         ({"s": np.nan}, "s=nan"),
         ({"s": "half"}, "s must hold real numbers"),
         ({"alpha": [0.5, 0.6]}, "one per sample"),
-        ({"nu": 0}, "nu=0 .*positive"),
+        ({"nu": -1}, "nu=-1 .*positive"),
         ({"nu": -NU}, r"nu\[0, 0\]=-1.49"),
         ({"nu": NU.T}, r"nu has shape \(12, 9\)"),
         ({"u0": U0 * np.nan}, "u0.*finite"),

@@ -17,11 +17,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from frfno.cli import structured
 from frfno.cli.errors import describe
 from frfno.cli.options import unquoted
 from frfno.cli.plugins import load_plugin
-from frfno.equations.spelling import nearest
 from frfno.evaluation.run_folder import CONFIG, read_config
+from frfno.formulas.spelling import nearest
 from frfno.settings.base import flatten
 from frfno.settings.run import Settings, upgraded
 from frfno.surrogate.loading import LAST_CHECKPOINT, load, shipped
@@ -40,6 +41,7 @@ PATH_KEYS = (
     "paths.outputs",
 )
 _TEXT_KEYS = (*PATH_KEYS, "notes", "data.axes")
+_PLUS = "-plus"  # for the + of a wall such as x+, which Hydra takes in no key
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 # Keeps apart the folders of launches in the same second.
@@ -63,14 +65,13 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if equals and key.lstrip("+") in _TEXT_KEYS + _FOLDER_KEYS and value != "null":
-            value = unquoted(value)
-            if key.lstrip("+") in _TEXT_KEYS:
-                value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)  # text, not an interpolation
-            value = (
-                "'"
-                + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), value)
-                + "'"
+            value = _quoted(unquoted(value), text=key.lstrip("+") in _TEXT_KEYS)
+        elif equals and structured.is_structured(key):
+            key, value = (
+                key[:1] + key[1:].replace("+.", f"{_PLUS}.").replace("+equation", "equation"),
+                ",".join(map(_choice, structured.pieces(value))),
             )
+            key = key.removesuffix("+") + _PLUS * key.endswith("+")
         elif key == "resolution":
             value = ",".join(f"train{v}" if v.isdigit() else v for v in value.split(","))
         elif key == "dimension":
@@ -79,10 +80,31 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     return result
 
 
+def _quoted(value: str, *, text: bool) -> str:
+    if text:  # and not an interpolation
+        value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), value) + "'"
+
+
+def _choice(value: str) -> str:
+    """One value of a sweep. Numbers, words and Hydra's own sweeps go as they are."""
+    own = re.fullmatch(
+        r"[\w.+-]*|\[[a-z, ]*\]|(range|choice|interval|tag)\(.*\)|\$\{[\w.]+\}", value, re.ASCII
+    )
+    return value if own else _quoted(unquoted(value), text=True)
+
+
+def _decoded(value: Any) -> Any:
+    """What went through Hydra as text, or under a key that it can spell."""
+    if isinstance(value, dict):
+        return {re.sub(f"{_PLUS}$", "+", key): _decoded(item) for key, item in value.items()}
+    return structured.parsed(value) if isinstance(value, str) else value
+
+
 def sized(arguments: Sequence[str]) -> list[str]:
     """The arguments, with the grids and budgets that suit `equation.ndim`."""
     ndim = pop(list(arguments), "equation.ndim")
-    wanted = ndim in ("1", "3") and pop(list(arguments), "dimension") is None
+    wanted = ndim in ("0", "1", "3") and pop(list(arguments), "dimension") is None
     return [f"dimension={ndim}"] * wanted + list(arguments)
 
 
@@ -140,6 +162,8 @@ def plain(config: DictConfig, search: Sequence[str] = ()) -> dict[str, Any]:
         if key not in known:  # these two only feed other keys, and have done so by now
             raise ValueError(f"{key} is not a setting.{nearest(key, known)}")
     _join_loggers(resolved["logger"])
+    equation = resolved["equation"]
+    equation.update({key: _decoded(equation[key]) for key in structured.KEYS if key in equation})
     if resolved["plugin"] is not None:
         resolved["plugin"] = _found(str(resolved["plugin"]), search)
         load_plugin(resolved["plugin"])
@@ -195,7 +219,9 @@ def inheriting(arguments: list[str]) -> list[str]:
         "ablation": surrogate.ablation,
     }
     taken |= {f"model.{key}": value for key, value in surrogate.options.items()}
-    taken |= {f"equation.{key}": value for key, value in equation.items() if value is not None}
+    taken |= {
+        key: value for key, value in flatten(equation, "equation.") if value not in (None, {})
+    }
     if surrogate.config:
         stored = Settings.of(upgraded(surrogate.config))
         taken |= {"labels": stored.labels.kind, "data.snapshots": stored.data.snapshots}
@@ -234,6 +260,8 @@ def amended(stored: Mapping[str, Any], arguments: Sequence[str]) -> dict[str, An
             preset = _preset(key, str(value))
             if value not in (config[key].get("name"), config[key].get("kind")):
                 config[key].update(preset)
+        elif structured.is_structured(key):
+            _assign(config, key.replace(_PLUS, "+"), _decoded(value))
         else:
             _assign(config, key, value)
     return config

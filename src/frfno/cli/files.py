@@ -1,9 +1,11 @@
 """What `solve`, `predict` and `identify` share: reading inputs, and streaming results out."""
 
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,18 @@ import yaml
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from frfno.cli.options import REQUIRED, Option, flag
+from frfno import equations
+from frfno.cli import structured
+from frfno.cli.options import REQUIRED, Option, counts, flag, reals
 from frfno.equations import Equation
+from frfno.equations.arguments import make_problem
 from frfno.equations.problem import Fields, Problem
 from frfno.files.binary.containers import StoredArray
 from frfno.files.queries import Layout, Queries, open_array
 from frfno.files.results import Chunk, result_shape, write_results
 from frfno.files.text.cells import number
 from frfno.files.writers import require_writable
-from frfno.labelled.description import parsed_axes
+from frfno.labelled.description import SPACE, parsed_axes
 from frfno.labelled.records import record
 from frfno.solver.report import UnstableError
 
@@ -57,6 +62,9 @@ def equation_parameters(arguments: Sequence[str]) -> dict[str, Any]:
     """Those that arguments such as equation.horizon=0.06 set."""
     parameters = {}
     for key, _, text in (argument.partition("=") for argument in arguments):
+        if structured.is_structured(key):
+            parameters[key.partition(".")[2]] = structured.parsed(text)
+            continue
         value = (
             None if "," in text or text.isdigit() else number(text)
         )  # YAML takes 1e-2 for a word
@@ -68,7 +76,7 @@ def equation_parameters(arguments: Sequence[str]) -> dict[str, Any]:
             raise ValueError(
                 f"{key}={text} is not allowed: give a number, a word or [a,list]"
             ) from None
-    return parameters
+    return structured.nested(parameters)
 
 
 def _numbers(value: Any) -> Any:
@@ -77,11 +85,33 @@ def _numbers(value: Any) -> Any:
     return value if not isinstance(value, str) or number(value) is None else number(value)
 
 
+def chosen_equation(values: Mapping[str, Any], parameters: Mapping[str, Any]) -> Equation:
+    """That of `solve` or `identify`, which also take its origin as a key of their own."""
+    moved = {} if values["origin"] is None else {"origin": values["origin"]}
+    if moved and "origin" in parameters:
+        raise ValueError("origin and equation.origin were both given: leave one out")
+    return equations.equation(values["equation"], **parameters, **moved)
+
+
+def optional_for_odes(options: Mapping[str, Option], arguments: Sequence[str]) -> dict[str, Option]:
+    """The options, of which an ODE needs neither nu nor s."""
+    ode = "equation.ndim=0" in (argument.lstrip("+") for argument in arguments)
+    return {
+        k: replace(v, default=None) if ode and k in ("nu", "s") else v for k, v in options.items()
+    }
+
+
 def is_parameter(key: str) -> bool:
     return key.startswith("equation.")
 
 
-FIELDS = inputs(u0="a file with one initial field or a batch", nu="a number, or a file")
+FIELDS = inputs(
+    u0="a file with one initial field or a batch, or a formula", nu="a number, a file or a formula"
+)
+GRID = {
+    "nodes": Option("the grid of a u0 that is a formula, as in 129 or [129,65]", None, counts),
+    "origin": Option("the corner of the box, as in [-1,-1]", None, reals),
+}
 ORDERS = inputs(alpha="a number, or a file with one per sample", s="likewise")
 LAYOUT = {
     "transpose": Option("the arrays' first spatial axis, or a table's rows, is y", False, flag),
@@ -98,6 +128,26 @@ OUTPUTS = {
 _INPUTS = ("u0", "nu", "alpha", "s", "observed", "mask", "extra")
 
 
+def _is_formula(name: str, values: Mapping[str, Any]) -> bool:
+    """What is no file, and does not look like the name of one. u0 needs a grid for that."""
+    text = values.get(name)
+    if (
+        text is None
+        or (len(text) < 256 and Path(text).expanduser().exists())
+        or re.search(r"\.[A-Za-z]\w*$", text)
+    ):
+        return False
+    if name == "u0":
+        return "origin" in values and (
+            values["nodes"] is not None or not re.fullmatch(r"[\w/~.-]+", text)
+        )
+    return (
+        number(text) is None
+        and text.lower() not in ("nan", "inf")
+        and not (re.fullmatch(r"[\w/~.-]+", text) and len(text) > 2 and "/" not in text)
+    )
+
+
 @contextmanager
 def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Queries]:
     keys = {name: _axes_key(name) for name in _INPUTS}
@@ -106,12 +156,29 @@ def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Quer
     layout = Layout(transpose, interior, header, values["resample"], axes)
     with ExitStack() as stack:
         arrays = {name: StoredArray.of(name, np.array(1.0)) for name in ("nu", "alpha", "s")}
+        formulas = {k: structured.parsed(values[k]) for k in ("u0", "nu") if _is_formula(k, values)}
+        if "u0" in formulas:
+            u0 = (
+                make_problem(equation, formulas.pop("u0"), 1.0, 1.0, 1.0, nodes=values["nodes"])[0]
+                .u0[0]
+                .squeeze(0)
+            )
+            arrays["u0"], axes["u0"] = (
+                StoredArray.of("u0", u0.numpy()),
+                ("component", *SPACE[: equation.ndim])[-u0.ndim :],
+            )
+        elif values.get("nodes") is not None and "outside" not in values:
+            raise ValueError("nodes has no effect, as the file of u0 gives the grid: leave it out")
         for name in _INPUTS:
-            if values.get(name) is not None:
+            if values.get(name) is not None and not (
+                name in formulas or (name == "u0" and name in arrays)
+            ):
                 ndim = 0 if name in ("alpha", "s") else equation.ndim
                 key = values[f"{name}_key"]
                 arrays[name] = open_array(name, values[name], key, ndim, layout, stack)
-        queries = Queries(equation, arrays, layout)
+        queries = Queries(
+            equation, arrays, layout, formulas.get("nu"), values.get("forcing") is not None
+        )
         for reading in queries.readings.values():
             print(f"Read {reading}")
         yield queries
@@ -140,7 +207,7 @@ def stream(
 
     With `times`, the results have a first axis for them, as has the file. Containers record `how`.
     """
-    out, picture = output_path("out", values["out"], values), _picture(values)
+    out, picture = output_path("out", values["out"], values), picture_path(values)
     shape = result_shape(queries, times)
     require_writable(out, shape)
     with warnings.catch_warnings(action="ignore"):  # they come again below
@@ -182,7 +249,7 @@ def stream(
         print(f"The picture is {picture}")
 
 
-def _picture(values: Mapping[str, Any]) -> Path | None:
+def picture_path(values: Mapping[str, Any]) -> Path | None:
     target = values["plot"]
     if target is None or target.lower() == "false":
         return None

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import frfno
-from frfno.cli import files
+from frfno.cli import files, odes
 from frfno.cli.options import Option, flag, parse, real
 from frfno.cli.plugins import load_plugin
 from frfno.cli.predict import chosen_model
@@ -25,6 +25,7 @@ OPTIONS = {
     "equation": Option("the equation's name, to fit through the solver"),
     "checkpoint": Option("shipped weights by name, a run folder or a file, to fit through those"),
     **files.FIELDS,
+    **files.GRID,
     **files.inputs(observed="a table of t,x[,y],value; or the final field, on the nodes of u0"),
     "unknowns": Option(
         "any of alpha, s, nu, nu_field, u0 and the equation's parameters", "alpha,s"
@@ -46,7 +47,9 @@ OPTIONS = {
 
 
 def run(arguments: list[str]) -> None:
-    values, extra = parse(__doc__, OPTIONS, arguments, files.is_parameter)
+    values, extra = parse(
+        __doc__, files.optional_for_odes(OPTIONS, arguments), arguments, files.is_parameter
+    )
     out, plot = (
         values[key] and files.output_path(key, values[key], values) for key in ("out", "plot")
     )
@@ -54,24 +57,49 @@ def run(arguments: list[str]) -> None:
         raise ValueError(f"out={out} is not allowed: give a .json file")
     load_plugin(values["plugin"])
     parameters = files.equation_parameters(extra)
-    model = (
-        None
-        if values["equation"] and not values["checkpoint"]
-        else chosen_model(values, parameters)
-    )
-    equation = model.equation if model else frfno.equation(values["equation"], **parameters)
+    if values["equation"] and not values["checkpoint"]:
+        model, equation = None, files.chosen_equation(values, parameters)
+    elif values["origin"] is not None:
+        raise ValueError("origin is the model's own: leave it out")
+    else:
+        model = chosen_model(values, parameters)
+        equation = model.equation
     table = (
         None
         if values["observed_key"]
         else read_table(Path(values["observed"]).expanduser(), equation.ndim)
     )
     options = {key: values[key] for key in ("unknowns", "alpha", "s", "noise", "polish", "tol")}
+    if equation.ndim:
+        fits = _fit_fields(model, equation, table, values, options | {"plot": plot})
+    elif table is None:
+        raise ValueError("observed must be a table with the columns t and value, for ndim=0")
+    else:
+        options["unknowns"] = "alpha" if options["unknowns"] == "alpha,s" else options["unknowns"]
+        fit = frfno.identify(
+            model or equation, odes.initial(values), values["nu"], table, plot=plot, **options
+        )
+        print(_summary(fit))
+        fits = [_plain(fit, values["unknowns"])]
+    if out:
+        results = fits[0] if len(fits) == 1 else {key: [f[key] for f in fits] for key in fits[0]}
+        write_json(out, {"format": "frfno-fit", "version": 1, **results})
+
+
+def _fit_fields(
+    model: frfno.Surrogate | None,
+    equation: frfno.Equation,
+    table: Mapping[str, np.ndarray] | None,
+    values: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> list[dict[str, Any]]:
+    """One fit for the whole batch, or one for each sample."""
     unread = dict.fromkeys(["alpha", "s", *["observed"] * (table is not None)])
     together = values["shared"] or (
         values["shared"] is None and (table is not None or "nu" in values["unknowns"])
     )
     fits = []
-    with files.open_queries(equation, values | unread) as queries:
+    with files.open_queries(equation, {**values, **unread}) as queries:
         fitted = model.for_equation(queries.equation) if model else queries.equation
         if table is not None:
             print(f"Read observed: {values['observed']}, as a table of {', '.join(table)}")
@@ -100,30 +128,30 @@ def run(arguments: list[str]) -> None:
                 observed,
                 mask=mask,
                 shared=True,
-                plot=None if start else plot,
-                **options,
+                **{**options, "plot": None if start else options["plot"]},
             )
             fits.append(_plain(fit, values["unknowns"]))
-            numbers = [
-                f"{k} = {v:.4{'f' if k in ('alpha', 's') else 'g'}} ± {fit.errors[k]:.2g}"
-                for k, v in fit.values.items()
-            ]
-            pairs = np.abs(np.triu(fit.correlations, 1))
-            if pairs.any():
-                i, j = np.unravel_index(pairs.argmax(), pairs.shape)
-                names = list(fit.values)
-                numbers.append(
-                    f"correlation {fit.correlations[i, j]:.2f} of {names[i]} and {names[j]}"
-                )
-            numbers.append(f"misfit {100 * fit.misfit:.3g} %")
-            print(f"sample {start}: " * (size < queries.count) + ", ".join(numbers))
-    if out:
-        results = fits[0] if len(fits) == 1 else {key: [f[key] for f in fits] for key in fits[0]}
-        write_json(out, {"format": "frfno-fit", "version": 1, **results})
+            print(f"sample {start}: " * (size < queries.count) + _summary(fit))
+    return fits
+
+
+def _summary(fit: frfno.Fit) -> str:
+    numbers = [
+        f"{k} = {v:.4{'f' if k in ('alpha', 's') else 'g'}} ± {fit.errors[k]:.2g}"
+        for k, v in fit.values.items()
+    ]
+    pairs = np.abs(np.triu(fit.correlations, 1))
+    if pairs.any():
+        i, j = np.unravel_index(pairs.argmax(), pairs.shape)
+        names = list(fit.values)
+        numbers.append(f"correlation {fit.correlations[i, j]:.2f} of {names[i]} and {names[j]}")
+    return ", ".join([*numbers, f"misfit {100 * fit.misfit:.3g} %"])
 
 
 def _in_box(table: Mapping[str, np.ndarray], queries: Queries) -> dict[str, np.ndarray]:
-    """Positions counted from the corner of the box that the file of u0 states."""
+    """Positions counted from the corner that the file of u0 states, unless the equation has it."""
+    if queries.equation.origin is not None:
+        return dict(table)
     origin = {
         axis: k.origin * (k.length is not None)
         for axis, k in zip(SPACE, queries.placement.lines, strict=False)

@@ -40,6 +40,15 @@ def real(text: str) -> float:
         raise ValueError("give a number") from None
 
 
+def counts(text: str) -> int | list[int]:
+    found = [count(part.strip()) for part in text.strip("[]()").split(",")]
+    return found if len(found) > 1 else found[0]
+
+
+def reals(text: str) -> list[float]:
+    return [real(part) for part in text.strip("[]()").split(",")]
+
+
 def times(text: str) -> int | list[float]:
     """A count, as in 5; or times, as in 0.5 or [0.1,0.5,1]."""
     if text.isascii() and text.isdigit():

@@ -1,14 +1,19 @@
 """frfno solve equation=NAME u0=FILE nu=FILE_OR_NUMBER alpha=0.8 s=0.6 out=FILE
 
 Solves the equation for each field. Set its parameters as in equation.horizon=0.06.
+With formulas it needs no file:
+
+frfno solve equation=formula equation.terms='u*(1 - u)' equation.ndim=1 u0='sin(pi*x)' nodes=65 \\
+    nu=0.1 alpha=0.8 s=1 out=u.csv
 """
 
 import numpy as np
 
 import frfno
-from frfno.cli import files
+from frfno.cli import files, odes
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
+from frfno.cli.structured import parsed
 from frfno.equations.problem import Fields, Problem
 from frfno.solver.requests import TOL, snapshot_times
 
@@ -17,6 +22,8 @@ OPTIONS = {
     "equation": Option("the equation's name", "burgers"),
     **files.FIELDS,
     **files.ORDERS,
+    "forcing": Option("a formula in x and t", None, parsed),
+    **files.GRID,
     **files.OUTPUTS,
     "tol": Option(f"the relative error allowed in time; {TOL:g} by default", None, real),
     "snapshots": Option("times, as in [0.001,0.01], or a count; adds a first axis", None, times),
@@ -28,11 +35,15 @@ OPTIONS = {
 
 
 def run(arguments: list[str]) -> None:
-    values, extra = parse(__doc__, OPTIONS, arguments, files.is_parameter)
+    values, extra = parse(
+        __doc__, files.optional_for_odes(OPTIONS, arguments), arguments, files.is_parameter
+    )
     load_plugin(values["plugin"])
-    equation = frfno.equation(values["equation"], **files.equation_parameters(extra))
+    equation = files.chosen_equation(values, files.equation_parameters(extra))
     equation.require_known("solve")
-    settings = {key: values[key] for key in ("tol", "snapshots", "max_steps", "scheme", "steps")}
+    settings = {
+        key: values[key] for key in ("tol", "snapshots", "max_steps", "scheme", "steps", "forcing")
+    }
     measured = values["scheme"] == "accurate" and values["steps"] is None
     infos: list[frfno.SolveInfo] = []
 
@@ -47,11 +58,13 @@ def run(arguments: list[str]) -> None:
         if values["snapshots"] is None
         else snapshot_times(values["snapshots"], equation.horizon)
     )
+    if not equation.ndim:
+        return print(_summary([odes.solve(equation, values, settings, at)]))
     with files.open_queries(equation, values) as queries:
         uniform = {"scheme": values["scheme"], "steps": values["steps"] or "automatic"}
         how = {"tol": values["tol"] or TOL} if measured else uniform
         files.stream(queries, values, compute, at, how)
-    print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
+    return print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
 
 
 def _summary(infos: list[frfno.SolveInfo]) -> str:

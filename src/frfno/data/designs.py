@@ -94,11 +94,11 @@ class Distribution:
 
     @property
     def _initial_shape(self) -> tuple[int, ...]:
-        return self.equation.components, *self.initial.noise_shape(self.equation.ndim)
+        return self.equation.components, *self.initial.noise_shape(self.equation.field_ndim)
 
     @property
     def _coefficient_shape(self) -> tuple[int, ...]:
-        return self.equation.coefficients, *self.coefficient.noise_shape(self.equation.ndim)
+        return self.equation.coefficients, *self.coefficient.noise_shape(self.equation.field_ndim)
 
     def _initial(self, seeds: np.ndarray) -> np.ndarray:
         return np.stack([RandomState(seed).randn(*self._initial_shape) for seed in seeds])

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.problem import Fields
-from frfno.equations.spelling import nearest
+from frfno.formulas.spelling import nearest
 from frfno.numerics.grids import Grid
 
 Noise = Float[Tensor, "batch component *modes"]
@@ -34,7 +34,7 @@ class Family(ABC):
 
 def _phases(grid: Grid, k: Tensor) -> list[Float[Tensor, "modes nodes"]]:
     """π k x / length along each axis."""
-    axes = zip(grid.coordinates(), grid.lengths, strict=True)
+    axes = zip(grid.offsets(), grid.lengths, strict=True)
     return [math.pi * k[:, None] * x.flatten() / length for x, length in axes]
 
 
@@ -202,7 +202,7 @@ class Bumps(Family):
         spread = (..., *[None] * grid.ndim)
         share, *centres = (part[spread] for part in torch.special.ndtr(noise[:, 0]).unbind(-1))
         width, clear = self.widths[0] + share * (self.widths[1] - self.widths[0]), torch.ones(())
-        for x, centre, axis in zip(grid.coordinates(), centres, grid.axes, strict=True):
+        for x, centre, axis in zip(grid.offsets(), centres, grid.axes, strict=True):
             apart = x / axis.length - centre
             apart = apart if axis.ends else torch.sin(math.pi * apart) / math.pi
             clear = clear * torch.exp(-((apart / width) ** 2))
@@ -228,6 +228,20 @@ class Constant(Family):
         return noise.new_tensor(self.values)[choice].expand(-1, -1, *grid.shape)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Uniform(Family):
+    """One value over the whole domain, uniform in a range. `ranges` has one for each component."""
+
+    ranges: Sequence[Sequence[float]]
+
+    def noise_shape(self, ndim: int) -> tuple[int, ...]:
+        return (1,) * ndim
+
+    def render(self, noise: Noise, grid: Grid, reference: Grid) -> Fields:
+        low, high = noise.new_tensor(self.ranges).T.reshape(2, -1, *[1] * grid.ndim)
+        return torch.lerp(low, high, torch.special.ndtr(noise)).expand(-1, -1, *grid.shape)
+
+
 FAMILIES: dict[str, type[Family]] = {
     "sine": Sine,
     "fourier": Fourier,
@@ -236,6 +250,7 @@ FAMILIES: dict[str, type[Family]] = {
     "bounded": Bounded,
     "bumps": Bumps,
     "constant": Constant,
+    "uniform": Uniform,
 }
 
 

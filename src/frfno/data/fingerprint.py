@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from frfno.equations import Equation, describe
+from frfno.equations.probes import nonlinear
 
 
 def fingerprint(equation: Equation) -> str:
@@ -33,7 +34,7 @@ def _probe(equation: Equation) -> list[str]:
         noise = np.random.RandomState(0).rand(2, 4, equation.components, *grid.shape)
         u, weights = grid.interior(torch.from_numpy(noise))
         scaled = torch.stack([u[0], u[1] - 0.5, 4 * u[2] - 2, 40 * u[3] - 20])
-        sums = (equation.nonlinear(scaled, grid) * weights).flatten(1).sum(1)
+        sums = (nonlinear(equation, scaled, grid) * weights).flatten(1).sum(1)
         results += [f"{value:.8e}" for value in sums.tolist()]
     return results
 

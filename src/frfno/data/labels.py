@@ -159,7 +159,7 @@ class Recipe:
         return self.refinement * (1 + (torch.from_numpy(draws.s) < self.shock_s))
 
     def _solve(self, draws: Draws, factor: int, device: torch.device) -> dict[str, Tensor]:
-        fine = self.grid.refined(factor)
+        fine = self.grid.refined(factor if self.distribution.equation.ndim else 1)
         problem = self.distribution.render(draws, fine).to(CPU, torch.float32)
         problem = problem.to(where_to_solve(problem, device))
         times = [Fraction(i + 1, self.snapshots) for i in range(self.snapshots)]
@@ -207,7 +207,7 @@ class Recipe:
             )
         kappa = bdf2_scale(problem.alpha, horizon / _RESIDUAL_STEPS)
         kappa = (kappa * upload(stretch, kappa.device) ** problem.alpha).to(found.u.dtype)
-        slope = right_hand_side(problem.fused(), found.u[-1])
+        slope = right_hand_side(problem.fused().at(problem.time), found.u[-1])
         history = grid.embed(found.u[-1] - problem.per_sample(kappa) * slope)
         solution = uniform.Solution(
             grid.embed(found.u), history, kappa, torch.from_numpy(found.steps)
@@ -225,6 +225,8 @@ def common_nodes(equation: Equation, grids: Sequence[int], at_least: int | None)
     If only a far larger one would, as for odd numbers of nodes on a ring, it is the finest of them,
     and the others are interpolated.
     """
+    if not equation.ndim:
+        return 1
     ends = max(axis.ends for axis in equation.grid(8).axes)
     step, finest = math.lcm(*(nodes - ends for nodes in grids)), max(*grids, at_least or 0)
     if step > 8 * finest:

@@ -11,7 +11,7 @@ from frfno.data.cache import LabelCache
 from frfno.data.datasets.pairs import PairsPlan
 from frfno.data.datasets.streams import Streamed
 from frfno.data.designs import Distribution, Draws, at_order_pairs
-from frfno.data.fields import family
+from frfno.data.fields import Family, Uniform, family
 from frfno.data.labels import Labels, Recipe, common_nodes
 from frfno.data.wide import Media, Shapes, WideDistribution
 from frfno.equations import Equation
@@ -52,6 +52,20 @@ def plan(config: Config, device: torch.device, *, progress: bool = True) -> Plan
     return SolverPlan(settings.equation.build(), settings.data, settings.labels, resolution, cache)
 
 
+def families(data: DataSettings, equation: Equation) -> tuple[Family, Family]:
+    """Those of u0 and of ν. An ODE has no ν, and starts between 0.1 and 1 unless told otherwise."""
+    if equation.ndim:
+        return family(data.initial or {}), family(data.coefficient or {})
+    if data.coefficient or set(data.s) != {1} or "wide" in (data.family, data.test_family):
+        raise ValueError(
+            "data.coefficient, data.s and the wide family have no effect with ndim=0: leave "
+            "them as dimension=0 sets them"
+        )
+    return family(data.initial or {"kind": "uniform", "ranges": [[0.1, 1]]}), Uniform(
+        ranges=[[1, 1]]
+    )
+
+
 class SolverPlan:
     """Labels solved from random fields."""
 
@@ -74,8 +88,7 @@ class SolverPlan:
         rescaled = self.kind == "paper" and data.per_grid_scaling
         self.distribution = Distribution(
             equation,
-            family(data.initial or {}),
-            family(data.coefficient or {}),
+            *families(data, equation),
             None if rescaled else data.reference_nodes,
         )
         wide = data.wide

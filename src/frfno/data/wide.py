@@ -39,7 +39,7 @@ class _Choices:
 
 
 def _positions(grid: Grid) -> list[Tensor]:
-    return [x / side for x, side in zip(grid.coordinates(), grid.lengths, strict=True)]
+    return [x / side for x, side in zip(grid.offsets(), grid.lengths, strict=True)]
 
 
 def _series(noise: Tensor, grid: Grid, modes: int, decay: float, *, state: bool) -> Field:

@@ -1,6 +1,6 @@
 """The Equation interface, and the built-in families, which register themselves on import."""
 
-from frfno.equations import burgers, generic, gray_scott, navier_stokes, reaction_diffusion
+from frfno.equations import burgers, formula, generic, gray_scott, navier_stokes, reaction_diffusion
 from frfno.equations.base import Equation, Symmetry
 from frfno.equations.registry import EQUATIONS, describe, equation, register_equation
 
@@ -11,6 +11,7 @@ __all__ = [
     "burgers",
     "describe",
     "equation",
+    "formula",
     "generic",
     "gray_scott",
     "navier_stokes",

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from frfno.equations.base import Equation
+from frfno.equations.fields import FieldFormula, grid_of, is_formula
 from frfno.equations.problem import Fields, Problem
 from frfno.numerics.grids import Grid
+from frfno.runtime.devices import CPU
 
 Array = Any  # a tensor, or anything that NumPy turns into a real array
 
@@ -66,22 +68,25 @@ def per_sample(name: str, value: Array, u0: Fields, largest: float = 1.0) -> Ten
 
 def as_fields(equation: Equation, name: str, u: Tensor) -> Fields:
     """Add the batch and component axes that were left out."""
-    lead, n = tuple(u.shape[: -equation.ndim]), equation.components
+    u = (
+        u[..., 0] if not equation.ndim and u.ndim == 3 and u.shape[2] == 1 else u
+    )  # the package's own
+    lead, n = tuple(u.shape[: max(u.ndim - equation.ndim, 0)]), equation.components
     fits = len(lead) <= 1 or lead[1:] == (1,) if n == 1 else len(lead) <= 2 and lead[-1:] == (n,)
     if u.ndim < equation.ndim or not fits or u.numel() == 0:
         axes = ", ".join("xyz"[: equation.ndim])
         forms = f"({axes}), (batch, {axes})" if n == 1 else f"({n}, {axes})"
         raise ValueError(
             f"{name} has shape {tuple(u.shape)}, but {equation.name or 'the equation'} takes "
-            f"{forms} or (batch, {n}, {axes}), with no empty axis"
+            f"{forms} or (batch, {n}, {axes}), with no empty axis".replace(", )", ")")
         )
-    return u.reshape(-1, n, *u.shape[-equation.ndim :])
+    return u.reshape(-1, n, *(u.shape[len(lead) :] or (1,)))
 
 
 def as_coefficient(equation: Equation, name: str, value: Tensor, u0: Fields) -> Tensor:
     """Broadcast a number, numbers or fields to (batch, 1 or component, *nodes)."""
     batch, components, *nodes = u0.shape
-    is_field = list(value.shape[-len(nodes) :]) == nodes
+    is_field = list(value.shape[-len(nodes) :]) == nodes and (equation.ndim > 0 or value.ndim > 2)
     if is_field and value.shape == (batch,):
         raise ValueError(
             f"{name} of shape {tuple(value.shape)} could be a field or one number per sample: "
@@ -128,11 +133,52 @@ def require_zero_walls(name: str, u: Fields, grid: Grid, first: int = 0) -> None
         )
 
 
+def _in_space(equation: Equation, name: str, value: Array) -> Array:
+    """ν or s. An ODE has neither, and inside the package both are 1."""
+    if equation.ndim and value is None:
+        raise ValueError(f"{name} is missing: give it, as in {name}=1")
+    if not equation.ndim and value is not None and not bool((as_tensor(name, value) == 1).all()):
+        raise ValueError(f"{name} has no effect with ndim=0: leave it out, and give alpha by name")
+    return value if equation.ndim else 1.0
+
+
+def _initial(equation: Equation, u0: Array, nodes: Any) -> Tensor:
+    """In the shape that the result will have."""
+    if not is_formula(u0):
+        given = as_tensor("u0", u0)
+        if nodes is None:
+            return given
+        if given.ndim < equation.ndim or (given.ndim == 1 and len(given) == equation.components):
+            fields = given.reshape(-1, *[1] * equation.ndim)  # a number, or one for each component
+            return (
+                fields.expand(equation.components, *grid_of(equation, nodes).shape)
+                .squeeze(0)
+                .contiguous()
+            )
+        if grid_of(equation, nodes).shape != tuple(given.shape[-equation.ndim :]):
+            raise ValueError(
+                f"nodes={nodes!r}, but u0 has shape {tuple(given.shape)}: leave nodes out"
+            )
+        return given
+    formula, grid = FieldFormula.of("u0", u0, equation), grid_of(equation, nodes)
+    fields = formula(grid, CPU)[0].expand(equation.components, *grid.shape).squeeze(0).contiguous()
+    return fields if equation.ndim else fields[..., 0]
+
+
 def make_problem(
-    equation: Equation, u0: Array, nu: Array, alpha: Array, s: Array, time: Array | None = None
+    equation: Equation,
+    u0: Array,
+    nu: Array,
+    alpha: Array,
+    s: Array,
+    time: Array | None = None,
+    nodes: Any = None,
 ) -> tuple[Problem, Callable[[Tensor], Array]]:
     """Check users' arguments. Also return the function that gives a result the form of `u0`."""
-    given = as_tensor("u0", u0)
+    nu, s = _in_space(equation, "nu", nu), _in_space(equation, "s", s)
+    if alpha is None:
+        raise ValueError("alpha is missing: give the order in time, as in alpha=0.8")
+    given = _initial(equation, u0, nodes)
     fields = as_fields(equation, "u0", given)
     try:
         grid = equation.grid(tuple(fields.shape[2:]))
@@ -141,6 +187,8 @@ def make_problem(
     if not bool(given.detach().sum().isfinite()):  # one pass, unless there is a fault to find
         require("u0", given, given.isfinite(), "finite")
     require_zero_walls("u0", fields, grid)
+    if is_formula(nu):
+        nu = FieldFormula.of("nu", nu, equation)(grid, fields.device)
     coefficient = as_tensor("nu", nu, fields)
     if coefficient.numel() and not bool(
         (coefficient.amin() >= 0) & (coefficient.amax() < torch.inf)
@@ -166,7 +214,7 @@ def make_problem(
         if (outputs := equation.outputs) != equation.components:
             batched = given.ndim > equation.ndim + (equation.components > 1)
             shape = (*fields.shape[:batched], *[outputs] * (outputs > 1), *grid.shape)
-        result = result.reshape(*result.shape[: -fields.ndim], *shape).to(given)
+        result = result.reshape((*result.shape[: -fields.ndim], *shape)).to(given)
         # NumPy in gives NumPy out, unless that would cut a gradient that the caller asked for.
         return result if isinstance(u0, Tensor) or result.requires_grad else result.numpy()
 

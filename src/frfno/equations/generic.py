@@ -36,7 +36,7 @@ class Generic(Equation):
         for key in "diffusion", "coupling", "operator":
             if getattr(self, key) != getattr(Equation, key):
                 raise ValueError(f"{key} has no effect on equation=generic: leave it out")
-        if any(axis.trimmed or axis.held for axis in self.grid(8).axes):
+        if (grid := self.grid(8)).lifted or not grid.floats:
             raise ValueError(
                 f"walls={self.walls!r} is not allowed for generic: give periodic, or neumann for "
                 "any other axis"

@@ -6,18 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from frfno.equations.base import Equation
+from frfno.equations.probes import Traits, traits
 from frfno.memory.base import Memory
 from frfno.memory.caputo import Caputo
 from frfno.numerics.grids import Grid, Spectrum
 from frfno.numerics.spectra import spectra
 from frfno.operators import OPERATORS, Operator
-from frfno.runtime.devices import upload
+from frfno.runtime.devices import upload, with_float64
 
 Fields = Float[Tensor, "batch component *nodes"]
+_JUST_AFTER = 1e-14  # of the horizon
 _NO_NU = 1e-6  # the share of ν that stands for zero in its logarithm
 
 
@@ -92,6 +94,43 @@ class Problem:
                 "nu for all: give one field, or use frfno.solve"
             )
         return replace(self, nu=nu[:, :count].expand(-1, count, *nu.shape[2:]))
+
+    def at(self, time: np.ndarray | Tensor) -> Self:
+        """With N and the walls as they are at each sample's `time`."""
+        if not self.is_timed():
+            return self
+        host = with_float64(self.u0.device)
+        return replace(self, grid=self.grid.at(self.per_sample(upload(time, host).double())))
+
+    def started(self) -> Self:
+        """With u0 as the walls prescribe it just after t = 0, which may be a step."""
+        if (grid := self.grid).data is None:
+            return self
+        walls = grid.at(_JUST_AFTER * self.equation.horizon).imposed(
+            torch.zeros_like(u0 := grid.interior(self.u0))
+        )
+        return replace(self, u0=grid.embed(torch.where(self.prescribed(), walls.detach(), u0)))
+
+    def prescribed(self) -> Bool[Tensor, "batch component *interior"]:
+        """The nodes whose values the walls give."""
+        zero = torch.zeros_like(self.grid.interior(self.u0))
+        return (self.grid.imposed(zero) != 0) | (self.grid.imposed(zero + 1) != 1)
+
+    def held(self) -> Float[Tensor, "batch component *interior"]:
+        """u0, with the values that the held nodes have at `time`."""
+        u0 = self.grid.interior(self.u0)
+        return u0 if self.grid.data is None else self.at(self.time).grid.imposed(u0)
+
+    def traits(self) -> Traits:
+        return traits(self.equation, self.grid, self.grid.interior(self.u0))
+
+    def is_timed(self) -> bool:
+        """Whether N or the walls depend on time."""
+        return self.traits().timed
+
+    def is_driven(self) -> bool:
+        """Whether they do, or the walls may let u in with nothing to take it out."""
+        return self.is_timed() or (self.grid.data is not None and self.grid.floats)
 
     def operator(self) -> Operator:
         kind = OPERATORS[self.equation.operator]

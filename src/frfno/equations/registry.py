@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 from frfno.equations.base import Equation
-from frfno.equations.spelling import nearest
+from frfno.equations.values import plain
+from frfno.formulas.spelling import nearest
 
 E = TypeVar("E", bound=type[Equation])
 
@@ -62,6 +63,10 @@ def is_built_in(instance: Equation) -> bool:
     return type(instance).__module__.startswith("frfno.equations.")
 
 
+def _stored(value: Any) -> Any:
+    return asdict(value) if is_dataclass(value) and not isinstance(value, type) else plain(value)
+
+
 def describe(instance: Equation) -> dict[str, Any]:
     """Plain values from which `equation(**description)` rebuilds the equation."""
     if "name" not in vars(type(instance)):
@@ -69,18 +74,19 @@ def describe(instance: Equation) -> dict[str, Any]:
             f"{type(instance).__name__} has no name to store: decorate it with "
             "@frfno.register_equation(NAME)"
         )
-    values = asdict(instance)
+    values = {field.name: _stored(getattr(instance, field.name)) for field in fields(instance)}
     # Left out where they are the class's own, as released files and cache keys have it.
     usual = {
         "ndim": type(instance).ndim,
         "walls": instance.usual_walls(),
         "operator": type(instance).operator,
+        "origin": None,
     }
     for field in fields(instance):
         if (
             field.default is None
             and field.name in usual
-            and values[field.name] == usual[field.name]
+            and getattr(instance, field.name) == usual[field.name]
         ):
             del values[field.name]
     return {"name": instance.name, **json.loads(json.dumps(values))}

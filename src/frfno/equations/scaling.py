@@ -1,9 +1,11 @@
 """The dimensionless groups of a problem, from what its equation states of N."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 from frfno.equations.base import Equation, Term
+from frfno.formulas.tree import AXES
 
 WAVENUMBER = 10.0  # over the side of the box: where the groups compare the terms
 
@@ -27,14 +29,18 @@ class Scales:
 def stated_terms(equation: Equation) -> tuple[Term, ...] | None:
     """The equation's `scaling`, unless a subclass has changed N without stating it again."""
     last = next(c for c in type(equation).__mro__ if {"nonlinear", "scaling"} & set(vars(c)))
-    terms = vars(last).get("scaling")
+    terms = vars(last).get(
+        "scaling", vars(equation).get("scaling") if last.__module__.startswith("frfno.") else None
+    )
+    if isinstance(equation.walls, Mapping):
+        return None  # such walls give u, or lengths, a unit of their own
     known = isinstance(terms, tuple) and all(isinstance(term, Term) for term in terms)
     return terms if known else None
 
 
 def scales(equation: Equation) -> Scales:
     """For an N that states nothing, the groups are t^α and t^α U, in the equation's own units."""
-    length = math.prod(equation.lengths or (1.0,)) ** (1 / equation.ndim)
+    length = math.prod(equation.lengths or (1.0,)) ** (1 / equation.field_ndim)
     terms = stated_terms(equation)
     rows = [("t^α", 1.0, 0), ("t^α·u", 1.0, 1)] if terms is None else []
     for term in terms or ():
@@ -42,7 +48,7 @@ def scales(equation: Equation) -> Scales:
         power = term.degree - 1
         factors = ["t^α", term.parameter, {0: None, 1: "u"}.get(power, f"u^{power}")]
         name = "·".join(filter(None, factors))
-        rows.append((name, value * (WAVENUMBER / length) ** term.derivatives, power))
+        rows.append((name, term.factor * value * (WAVENUMBER / length) ** term.derivatives, power))
     if equation.coupling is not None:
         rows.append(("t^α·coupling", _norm(equation.coupling), 0))
     names, rates, powers = zip(*rows, strict=True) if rows else ((), (), ())
@@ -58,10 +64,11 @@ def unlike(trained: Equation, other: Equation) -> str | None:
         return f"it is another equation than {trained.name}"
     terms = stated_terms(trained)
     free = {"horizon", "lengths", "coupling", *(term.parameter for term in terms or ())}
+    free |= set() if trained.names_used & set(AXES) else {"origin"}
     for key in (field.name for field in fields(trained) if field.name not in free):
         if getattr(other, key) != getattr(trained, key):
             return f"{key}={getattr(other, key)!r}, and they know only {getattr(trained, key)!r}"
-    ours, theirs = (e.lengths or (1.0,) * e.ndim for e in (trained, other))
+    ours, theirs = (e.lengths or (1.0,) * e.field_ndim for e in (trained, other))
     if not _proportional(ours, theirs):
         return f"lengths={theirs!r} is a box of another shape than {ours!r}"
     if terms is None and not math.isclose(ours[0], theirs[0], rel_tol=1e-6):

@@ -52,12 +52,13 @@ def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.set_xlabel("x")
     if grid.ndim == 1:
-        axes.plot(grid.coordinates()[0], values)
+        axes.plot(grid.coordinates()[0], values, "o" if len(values) == 1 else "-")
         return
     signed = limit is not None or values.min() < 0  # panels that share a limit share their colours
     limit = limit or float(np.abs(values).max()) or 1.0
     colours, least = ("RdBu_r", -limit) if signed else ("Reds", 0)
-    extent = (0, grid.lengths[0], 0, grid.lengths[1])
+    x, y, *_ = grid.origin or (0, 0)
+    extent = (x, x + grid.lengths[0], y, y + grid.lengths[1])
     shown = axes.imshow(values.T, colours, vmin=least, vmax=limit, origin="lower", extent=extent)
     axes.set_ylabel("y")
     axes.figure.colorbar(shown, ax=axes, shrink=0.8)
@@ -102,6 +103,20 @@ def fields(path: Path, named: Mapping[str, Tensor], grid: Grid) -> None:
         for column, (name, field) in zip(rows.T, named.items(), strict=True):
             for i, (axes, component) in enumerate(zip(column, field, strict=False)):
                 image(axes, component, grid, name if components == 1 else f"{name} [{i}]")
+
+
+def histories(path: Path, times: Sequence[float], u: np.ndarray, names: Sequence[str]) -> None:
+    """The components of an ODE's solution, (time, component), over time."""
+    with canvas(path) as ((axes,),):
+        for i, values in enumerate(u.T):
+            axes.plot(
+                times,
+                values,
+                "." if len(times) < 10 else "-",
+                label=names[i] if names else f"u[{i}]",
+            )
+        axes.set_xlabel("t")
+        axes.legend()
 
 
 def phase(path: Path, records: Mapping[str, Mapping[str, Any]], modes: int | None) -> None:

@@ -94,7 +94,7 @@ def _score_grid(
             {"base_rel_l2_percent": float(torch.stack(base_by_time).mean())} if base_by_time else {}
         ),
         "cross_correlation": float(metrics.cross_correlation(prediction, truth).mean()),
-        "phase_error": float(phase[:_PHASE_BAND].mean()),
+        "phase_error": float(phase[:_PHASE_BAND].mean().nan_to_num(0)),
         "phase_error_by_wavenumber": _rounded(phase),
         "per_sample_percent": _rounded(percent),
     }

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from frfno.files.placing import placed, placement_of, x_first
 from frfno.files.stored import StoredArray
 from frfno.files.text.cells import number
 from frfno.labelled.description import SPACE, Label
-from frfno.labelled.placement import Advice, Placement, on_stated_box, roles_of
+from frfno.labelled.placement import Advice, Placement, at_stated_origin, on_stated_box, roles_of
 
 LARGEST_FIELD = 2**25  # values in one sample: 5,792² or 322³
 LARGEST_BATCH = 2**34  # values in all samples
@@ -67,13 +68,22 @@ def open_array(
 class Queries:
     """`u0`, `nu`, `alpha` and `s`, and any other fields on the nodes of `u0`.
 
+    Args:
+        nu: A formula, in place of that array.
+        forced: Whether there is a formula for the forcing, which needs the file's origin too.
+
     Attributes:
         equation: The given one, on the box that the coordinates state.
         readings: A line on how each file was read.
     """
 
     def __init__(
-        self, equation: Equation, arrays: Mapping[str, StoredArray], layout: Layout
+        self,
+        equation: Equation,
+        arrays: Mapping[str, StoredArray],
+        layout: Layout,
+        nu: Any = None,
+        forced: bool = False,
     ) -> None:
         self.equation, self.layout, self.arrays = equation, layout, dict(arrays)
         self.shape, self.readings = arrays["u0"].shape, {}
@@ -97,6 +107,10 @@ class Queries:
                     [f"{name}: {array.source}, as {how}", *array.description.notes]
                 )
         self.placement, self.given = self.placements["u0"], self.arrays["u0"].shape
+        self.nu, self.equation = (
+            nu,
+            at_stated_origin(self.equation, self.placement, forced or nu is not None),
+        )
         self.template = as_fields(equation, "u0", torch.empty(self.given, device="meta"))
         self.count = len(self.template)
         self.chunk = max(1, _CHUNK_VALUES // self.template[0].numel())
@@ -178,7 +192,7 @@ class Queries:
         try:
             u0, nu = self.field("u0", rows, "constant"), self.field("nu", rows, "edge")
             alpha, s = (self._orders(name, rows) for name in ("alpha", "s"))
-            problem = make_problem(self.equation, u0, nu, alpha, s)[0]
+            problem = make_problem(self.equation, u0, self.nu or nu, alpha, s)[0]
             if (extra := self.arrays.get("extra")) is None:
                 return problem
             batched = self.is_batch and "batch" in self.placements["extra"].roles

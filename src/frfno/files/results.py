@@ -59,6 +59,7 @@ def _is_unit_box(queries: Queries) -> bool:
     return (
         all(own)
         and queries.equation.lengths is None
+        and queries.equation.origin is None
         and not any(k.fault for k in queries.placement.lines)
     )
 
@@ -67,6 +68,7 @@ def _labels(queries: Queries, times: Sequence[float] | None) -> tuple[Label, ...
     """The input's names and coordinates, or ours where it had none."""
     placement, labels = queries.placement, [Label("t", np.array(times))] * (times is not None)
     sides = queries.equation.lengths or (1.0,) * queries.equation.ndim
+    corner = queries.equation.origin or (0.0,) * queries.equation.ndim
     for i, (role, label) in enumerate(zip(placement.roles, placement.labels, strict=True)):
         name = label.name if re.fullmatch(r"[A-Za-z]\w*", label.name or "", re.ASCII) else None
         misleading = role in SPACE and label.role not in (role, None)
@@ -76,7 +78,7 @@ def _labels(queries: Queries, times: Sequence[float] | None) -> tuple[Label, ...
             axis = SPACE.index(role)
             line, inner = placement.lines[axis], queries.layout.interior and queries.trimmed[axis]
             cell = sides[axis] / (line.nodes - (not line.ring) + 2 * inner)
-            label = Label(values=(np.arange(line.stored) + inner) * cell)
+            label = Label(values=corner[axis] + (np.arange(line.stored) + inner) * cell)
         if role == "component" and queries.equation.outputs != queries.equation.components:
             label = Label()
         if role in SPACE and role_of(name) is None:
@@ -107,5 +109,5 @@ def _image(
     grid = queries.equation.grid(
         tuple(k.nodes + 2 * inner * t for k, t in zip(lines, queries.trimmed, strict=True))
     )
-    origin = [line.origin * (line.length is not None) for line in lines]
+    origin = grid.origin or [line.origin * (line.length is not None) for line in lines]
     vtk.write_image(path, fields(), grid.shape, origin, grid.spacing, record)

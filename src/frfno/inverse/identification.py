@@ -13,6 +13,7 @@ from torch import Tensor
 
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
+from frfno.equations.fields import FieldFormula, is_formula
 from frfno.equations.problem import Problem
 from frfno.inverse import observations, pictures
 from frfno.inverse.fits import Fit, FitWarning, reported
@@ -50,6 +51,7 @@ def identify(
     polish: bool = False,
     tol: float | None = None,
     plot: str | Path | None = None,
+    nodes: int | Sequence[int] | None = None,
 ) -> Fit:
     """Fit unknowns to measurements by least squares, and say how well they are determined.
 
@@ -73,6 +75,7 @@ def identify(
         polish: Finish a model's fit through the solver, which removes its bias.
         tol: The solver's tolerance; 1e-5 by default, and 1e-4 if a field is unknown.
         plot: A picture file, to draw the fit over the data.
+        nodes: The grid of a `u0` that is a formula or a number.
 
     Warns:
         FitWarning: If the data cannot tell unknowns apart, or the misfit is far above the noise.
@@ -94,13 +97,21 @@ def identify(
     plain = unlabelled(surrogate.equation if surrogate else model, given, None)  # type: ignore[arg-type]
     plain.equation.require_known("identify")
     arrays: dict[str, Any] = {"observed": observed, "mask": mask} | plain.arguments
-    guesses = {name: value for name, value in (("alpha", alpha), ("s", s)) if value is not None}
+    orders = ORDERS if plain.equation.ndim else ORDERS[:1]
+    guesses: dict[str, Any] = {
+        name: value for name, value in (("alpha", alpha), ("s", s)) if value is not None
+    }
     problem, restore = make_problem(
-        plain.equation, arrays["u0"], arrays["nu"], **dict.fromkeys(ORDERS, 0.7) | guesses
+        plain.equation,
+        arrays["u0"],
+        arrays["nu"],
+        **{"s": None} | dict.fromkeys(orders, 0.7) | guesses,
+        nodes=nodes,
     )
     problem = replace(problem.detached(), equation=replace(plain.equation))
-    names = checked_names(unknowns, problem)
-    if missing := [name for name in ORDERS if name not in (*names, *guesses)]:
+    names = checked_names(orders if unknowns is ORDERS else unknowns, problem)
+    _require_fixed_fields(names, arrays, plain.equation)
+    if missing := [name for name in orders if name not in (*names, *guesses)]:
         raise ValueError(
             f"{missing[0]} is not among the unknowns: give its value, as in {missing[0]}=0.8"
         )
@@ -119,6 +130,7 @@ def identify(
         if plain.placement
         else 0.0
     )
+    origin = origin if plain.equation.origin is None else np.array(plain.equation.origin)
     if table := observations.is_table(observed):
         if any(value is not None for value in (mask, times, sensors)):
             raise ValueError("mask, times and sensors have no effect with a table: leave them out")
@@ -144,7 +156,7 @@ def identify(
                 path if not fits else None,
             )
         )
-    single = together or np.ndim(arrays["u0"]) == problem.grid.ndim + (
+    single = together or restore(problem.u0).ndim == problem.equation.ndim + (
         problem.equation.components > 1
     )
     fit = fits[0] if single else Fit.stacked(fits)
@@ -153,6 +165,17 @@ def identify(
     if plain.placement is not None and np.ndim(medium) == problem.grid.ndim == u0.ndim:
         medium = plain.restore(medium, None, dict).rename("nu").drop_attrs(deep=False)
     return replace(fit, u0=plain.restore(start, None, dict), nu=medium)
+
+
+def _require_fixed_fields(unknowns: list[str], given: dict[str, Any], equation: Equation) -> None:
+    """Their formulas are evaluated once, and would not follow an unknown."""
+    for key in (key for key in ("u0", "nu", "forcing") if is_formula(given[key])):
+        for tree in FieldFormula.of(key, given[key], equation, timed=True).trees:
+            if used := sorted(tree.names & set(unknowns)):
+                raise ValueError(
+                    f"{key} uses {used[0]}, which is fitted only in terms and walls: move it "
+                    f"there, or fit {key} itself"
+                )
 
 
 @dataclass(frozen=True)
@@ -177,7 +200,7 @@ class _Task:
             len(seen) < least
             or not size
             or not seen.time.any()
-            or (still and problem.equation.is_linear)
+            or (still and problem.equation.is_linear and problem.grid.data is None)
         ):
             raise ValueError(
                 f"there are {len(seen)} interior observation(s), or they, their times or u0 are "

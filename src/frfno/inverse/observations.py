@@ -62,7 +62,7 @@ def from_table(
                 f"{key}"
             )
         columns[key] = _numbers(f"the column {name}", table[name]).ravel()
-    axes = SPACE[: problem.grid.ndim]
+    axes = SPACE[: problem.equation.ndim]
     wanted = [
         *axes,
         "value",
@@ -96,7 +96,7 @@ def from_table(
 
     found = Observations(
         columns.get("t", np.full(count, problem.equation.horizon)),
-        np.stack([columns[axis] for axis in axes], 1) - origin,
+        np.stack([columns[axis] for axis in axes] or [np.zeros(count)], 1) - origin,
         index("batch", "experiment", len(problem)),
         index("component", "component", problem.equation.components),
         columns["value"],
@@ -132,7 +132,7 @@ def from_arrays(
     )
     at = np.atleast_1d(equation.horizon if times is None else _numbers("times", times))
     if sensors is None:
-        points = np.stack(np.broadcast_arrays(*(x.numpy() for x in grid.coordinates())), -1)
+        points = np.stack(np.broadcast_arrays(*(x.numpy() for x in grid.offsets())), -1)
         usable = grid.embed(grid.free(grid.interior(torch.ones(grid.shape).double()))).bool()
     else:
         points = _numbers("sensors", sensors)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from frfno import equations
 from frfno.equations.problem import Problem
-from frfno.equations.spelling import nearest
+from frfno.formulas.spelling import nearest
 from frfno.numerics.grids import Grid
 
 ORDERS, FIELDS = ("alpha", "s"), ("nu_field", "u0")
@@ -23,12 +22,18 @@ _DECAY = {"nu_field": 1.5, "u0": 1.0}  # a mode of k half-waves is expected to b
 def checked_names(given: str | Sequence[str], problem: Problem) -> list[str]:
     words = given.strip("[]").split(",") if isinstance(given, str) else list(given)
     names = [
-        str(word).strip().removeprefix("equation.").replace("nu(x)", "nu_field") for word in words
+        str(word)
+        .strip()
+        .removeprefix("equation.")
+        .removeprefix("parameters.")
+        .replace("nu(x)", "nu_field")
+        for word in words
     ]
     equation = problem.equation
-    own = [f.name for f in fields(equation) if isinstance(f.default, float) and f.name != "horizon"]
-    own += [key for key in ("diffusion", "coupling") if getattr(equation, key) is not None]
-    allowed = [*ORDERS, "nu", *FIELDS, *own]
+    usual = [*ORDERS, "nu", *FIELDS] if equation.ndim else ["alpha", "u0"]
+    allowed = [*usual, *equation.fittable()]
+    if both := set(names) & set(usual) & set(equation.fittable()):
+        raise ValueError(f"unknowns={both.pop()!r} is also the name of a parameter: rename that")
     for name in names or [""]:
         if name not in allowed:
             raise ValueError(
@@ -81,7 +86,7 @@ class Unknowns:
     ) -> None:
         self.problem, self.size = problem, size
         self.parameters = {
-            k: np.array(getattr(problem.equation, k), float)
+            k: np.array(problem.equation.fittable()[k], float)
             for k in names
             if k not in (*ORDERS, "nu", *FIELDS)
         }
@@ -141,7 +146,7 @@ class Unknowns:
         for name, first in self.parameters.items():
             values[name] = x[0, start : start + first.size].view(first.shape) * self.units[start]
             start += first.size
-        return replace(problem, equation=equations.equation(base.equation, **values), **changes)
+        return replace(problem, equation=base.equation.with_values(values), **changes)
 
     def same_equation(self, x: Vectors) -> list[np.ndarray]:
         """The vectors in groups that `problems` can take."""

@@ -10,9 +10,10 @@ import torch
 
 from frfno.equations import Equation
 from frfno.equations.arguments import Array
+from frfno.equations.fields import is_formula
 from frfno.labelled.description import SPACE, Description, Label
 from frfno.labelled.packing import require_complete, unpacker
-from frfno.labelled.placement import Advice, Placement, on_stated_box, place
+from frfno.labelled.placement import Advice, Placement, at_stated_origin, on_stated_box, place
 
 
 def is_data_array(value: object) -> bool:
@@ -87,6 +88,7 @@ def unlabelled(
                 require_complete(values, Description(labels_of(value)))
             own = _placed(value, values, equation, advice, name, main)
             equation = on_stated_box(equation, own, "the equation's lengths")
+            equation = at_stated_origin(equation, own, any(map(is_formula, arguments.values())))
             main = own if name == "u0" else main
             plain[name] = own.to_grid(values, positive=name == "nu")
             if {"t", "batch"} <= set(own.roles):
@@ -129,7 +131,7 @@ def _placed(
 
 
 def _require_evident(value: Array, main: Placement | None) -> None:
-    if main is not None and not main.is_plain and not callable(value):
+    if main is not None and not main.is_plain and not (callable(value) or is_formula(value)):
         shape = tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
         nodes = sorted(own.stored for own in main.lines)
         if sorted(shape[-len(nodes) :]) == nodes:

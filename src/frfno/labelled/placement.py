@@ -1,7 +1,7 @@
 """The one place where an array with its description becomes a field on our grid, and back."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -221,6 +221,8 @@ def with_stated_walls(equation: Equation, periodic: Sequence[bool]) -> Equation:
     rings = [not axis.ends for axis in equation.grid(8).axes]
     if len(periodic) != len(rings) or list(periodic) == rings:
         return equation
+    if isinstance(equation.walls, Mapping):
+        return equation
     own = equation.walls if isinstance(equation.walls, tuple) else (equation.walls,) * len(rings)
     walls = ["neumann" if kind == "periodic" else kind for kind in own]
     return replace(
@@ -231,10 +233,30 @@ def with_stated_walls(equation: Equation, periodic: Sequence[bool]) -> Equation:
     )
 
 
+def at_stated_origin(equation: Equation, placement: Placement, formulas: bool = False) -> Equation:
+    """The equation with the corner that the coordinates state, if it or other `formulas` use x."""
+    if equation.origin is None and not (formulas or equation.names_used & set(SPACE)):
+        return equation
+    own = equation.origin or (0.0,) * equation.ndim
+    stated = tuple(
+        start
+        if k.length is None or abs(k.origin - start) <= k.doubt + 1e-6 * k.length
+        else k.origin
+        for start, k in zip(own, placement.lines, strict=True)
+    )
+    if stated != own and equation.origin is not None:
+        raise ValueError(
+            f"its coordinates start at {list(stated)}, which contradicts origin={list(own)}: "
+            "correct either"
+        )
+    return equation if stated == own else equation.with_values({"origin": stated})
+
+
 def on_stated_box(
     equation: Equation, placement: Placement, key: str = "equation.lengths"
 ) -> Equation:
     """The equation on the box that the coordinates state, unless it states another itself."""
+    equation = at_stated_origin(equation, placement)
     own = equation.lengths or (1.0,) * equation.ndim
     sides = tuple(
         side

@@ -109,7 +109,7 @@ def filtered_coordinate(x: Channels, alpha: Float[Tensor, "#batch"], modes: int)
     A coordinate varies along one axis only, so the 2-D filter reduces to a 1-D sum.
     """
     log_k, harmonics = _ramp_harmonics(x.numel(), modes, x.dtype, x.device)
-    filtered = torch.exp(-alpha[:, None] * log_k) @ harmonics * x.flatten()[1]
+    filtered = torch.exp(-alpha[:, None] * log_k) @ harmonics * x.flatten()[min(1, x.numel() - 1)]
     return filtered.view(-1, *x.shape[1:]).to(x.dtype)
 
 
@@ -119,5 +119,5 @@ def _ramp_harmonics(
 ) -> tuple[Float[Tensor, "k"], Float[Tensor, "k n"]]:
     k = torch.arange(1, min(modes, n // 2 + 1), dtype=torch.float64)
     spectrum = torch.fft.rfft(torch.arange(n, dtype=torch.float64))
-    harmonics = torch.fft.irfft(torch.diag(spectrum), n)[k.long()]
+    harmonics = torch.fft.irfft(torch.diag(spectrum), n)[k.long()] if n > 1 else k[:, None]
     return k.log().to(device, dtype), harmonics.to(device, dtype)

@@ -62,7 +62,7 @@ def with_conditions(fields: Channels, conditions: Conditions) -> Channels:
 
 
 def coordinate_channels(grid: Grid, like: Tensor) -> list[Channels]:
-    axes = zip(grid.coordinates(like), grid.lengths, strict=True)
+    axes = zip(grid.offsets(like), grid.lengths, strict=True)
     return [x[None, None] / length for x, length in axes]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -30,6 +31,7 @@ class Axis(ABC):
     ends: ClassVar[int] = 1  # whether the far end is stored: nodes = intervals + ends
     trimmed: ClassVar[int] = 0
     held: ClassVar[int] = 0
+    fast: ClassVar[bool] = True  # whether its transforms are FFTs, with even and odd modes in turn
     analysis: ClassVar[Operator]  # from the state to coefficients in the Laplacian's eigenbasis
     synthesis: ClassVar[Operator]
     derivative: ClassVar[Operator]  # on a length of one
@@ -47,6 +49,19 @@ class Axis(ABC):
     def fewest(self) -> int:
         return stencils.GHOSTS + self.ends
 
+    @property
+    def held_ends(self) -> tuple[int, int]:
+        return self.held, self.held
+
+    @property
+    def leaks(self) -> tuple[float, float]:
+        """What a Robin condition adds to the three-point -Δ at each end's node."""
+        return 0.0, 0.0
+
+    @property
+    def transforms(self) -> tuple[Operator, Operator]:
+        return type(self).analysis, type(self).synthesis
+
     def positions(self) -> Positions:
         return torch.arange(self.nodes, dtype=torch.float64) / self.intervals
 
@@ -55,6 +70,9 @@ class Axis(ABC):
         gone = self.trimmed + self.held
         k = torch.arange(gone, self.nodes - gone, dtype=torch.float64) * math.pi / self.length
         return k if accurate else 2 / self.spacing * torch.sin(k * self.spacing / 2)
+
+    def three_point_wavenumbers(self) -> Float[Tensor, "modes"]:
+        return 2 / self.spacing * torch.sin(self.wavenumbers(True) * self.spacing / 2)
 
     def mirror(self, u: Tensor, dim: int) -> Tensor:
         return u.flip(dim)
@@ -77,6 +95,27 @@ class Axis(ABC):
     @abstractmethod
     def ghosts(self, u: Tensor, dim: int, count: int) -> Tensor:
         """The state continued by `count` nodes at both ends."""
+
+    def continuation(
+        self, u: Tensor, dim: int, count: int, data: Sequence[Tensor | float]
+    ) -> Tensor:
+        """The same, where the ends' conditions may have the right sides `data`."""
+        return self.ghosts(u, dim, count)
+
+    def insulated(self, u: Tensor, dim: int) -> Tensor:
+        """With a ghost node at both ends, such that nothing flows through a wall that is stored."""
+        plain = self.trimmed or not self.ends
+        return self.ghosts(u, dim, 1) if plain else Neumann.ghosts(self, u, dim, 1)  # type: ignore[arg-type]
+
+
+def mirrored(u: Tensor, dim: int, count: int, end: int) -> Tensor:
+    """Ghost nodes beyond the `end` 0 or -1, even about it."""
+    return u.narrow(dim, -1 - count if end else 1, count).flip(dim)
+
+
+def turned(u: Tensor, dim: int, count: int, end: int) -> Tensor:
+    """Likewise, but odd about the end's value, which keeps the slope."""
+    return 2 * u.narrow(dim, end, 1) - mirrored(u, dim, count, end)
 
 
 class Dirichlet(Axis):
@@ -111,7 +150,7 @@ class Neumann(Axis):
     derivative = flux_derivative = transforms.cosine_derivative
 
     def ghosts(self, u: Tensor, dim: int, count: int) -> Tensor:
-        before, after = (u.narrow(dim, i, count).flip(dim) for i in (1, -1 - count))
+        before, after = (mirrored(u, dim, count, end) for end in (0, -1))
         return torch.cat([before, u, after], dim)
 
 
@@ -134,10 +173,7 @@ class Fixed(Axis):
         return (math.pi * k * x + k * state).cos()
 
     def ghosts(self, u: Tensor, dim: int, count: int) -> Tensor:
-        before, after = (
-            2 * u.narrow(dim, wall, 1) - u.narrow(dim, i, count).flip(dim)
-            for wall, i in ((0, 1), (-1, -1 - count))
-        )
+        before, after = (turned(u, dim, count, end) for end in (0, -1))
         return torch.cat([before, u, after], dim)
 
 
@@ -164,6 +200,14 @@ class Periodic(Axis):
 
     def ghosts(self, u: Tensor, dim: int, count: int) -> Tensor:
         return torch.cat([u.narrow(dim, -count, count), u, u.narrow(dim, 0, count)], dim)
+
+
+class Point(Periodic):
+    """The single node of an ODE, on which the Laplacian is zero."""
+
+    @property
+    def fewest(self) -> int:
+        return 1
 
 
 WALLS: dict[str, type[Axis]] = {

@@ -97,18 +97,18 @@ def filter_for(grid: Grid, like: Float[Tensor, "batch component *interior"]) -> 
     line = grid.ndim == 1
     if (side <= transforms.LARGEST_MATRIX and rows <= 4) if line else side <= BLOCK:
         return SmallFilter(grid, like.dtype)
-    halved = grid.ndim == 2 and BLOCK < side < 2 * BLOCK and all(axis.ends for axis in grid.axes)
+    halved = (
+        grid.ndim == 2 and BLOCK < side < 2 * BLOCK and all(a.ends and a.fast for a in grid.axes)
+    )
     return FoldedFilter(grid, like.dtype) if halved else Filter(grid)
 
 
 @constant
 def _matrices(axis: Axis, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The analysis and the synthesis, each to multiply from the right."""
-    kind, cpu = type(axis), torch.device("cpu")
-    analysis = transforms.matrix(kind.analysis, axis.nodes - 2 * axis.trimmed, dtype, cpu)
-    return analysis.numpy(), transforms.matrix(
-        kind.synthesis, analysis.shape[1], dtype, cpu
-    ).numpy()
+    (there, back), cpu = axis.transforms, torch.device("cpu")
+    analysis = transforms.matrix(there, axis.nodes - 2 * axis.trimmed, dtype, cpu)
+    return analysis.numpy(), transforms.matrix(back, analysis.shape[1], dtype, cpu).numpy()
 
 
 @constant

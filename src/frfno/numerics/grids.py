@@ -1,7 +1,7 @@
 """Uniform grids. A grid is a tuple of axes, and works on a field one axis at a time."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -12,12 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from frfno.numerics import stencils, transforms
-from frfno.numerics.axes import WALLS, Axis, Dirichlet
+from frfno.numerics.axes import WALLS, Axis, Dirichlet, Point, turned
+from frfno.numerics.walls import Condition, Ends
 from frfno.runtime.precision import constant
 
 Stored = Float[Tensor, "... nodes"]  # the last `ndim` axes hold every stored node
 Interior = Float[Tensor, "... state"]  # the same without walls that are zero
 Spectrum = Float[Tensor, "modes ..."]  # the first `ndim` axes hold the modes
+Kind = str | tuple[Condition, Condition]
 
 
 @dataclass(frozen=True)
@@ -27,19 +29,29 @@ class Grid:
     Args:
         accurate: The symbol is exact and advection is fifth order. Otherwise they are the
             paper's: the finite-difference symbol between walls, and first-order upwinding.
-        kinds: The walls of each axis, by their names in `axes.WALLS`; `kind` for all by default.
+        kinds: For each axis a name in `axes.WALLS`, or its ends' conditions; `kind` by default.
         fused: Advection runs as compiled loops, on a CPU, with first derivatives only.
         differences: The operator's Laplacian is the three-point one, on every axis.
+        origin: The corner of the box; zero by default.
+        data: Gives the g of an end's condition, from the grid, the axis, the end and a field.
+        time: When N and the walls are asked for their values. In a solve it is a float64 tensor,
+            with one value for each sample, that broadcasts against u.
     """
 
     shape: tuple[int, ...]
     lengths: tuple[float, ...]
     accurate: bool = True
-    kinds: tuple[str, ...] = ()
+    kinds: tuple[Kind, ...] = ()
     fused: bool = field(default=False, compare=False, repr=False)
     differences: bool = field(default=False, repr=False)
+    origin: tuple[float, ...] = field(default=(), repr=False)
+    data: Callable[["Grid", int, int, Tensor], Tensor | float] | None = field(
+        default=None, repr=False
+    )
+    time: Tensor | float = field(default=0.0, compare=False, repr=False)
 
     kind: ClassVar[str] = "dirichlet"
+    still: ClassVar[bool] = False  # set by a probe, which wants N without its derivatives
 
     def __post_init__(self) -> None:
         if any(axis.nodes < axis.fewest for axis in self.axes):
@@ -52,7 +64,10 @@ class Grid:
     def axes(self) -> tuple[Axis, ...]:
         kinds = self.kinds or (self.kind,) * len(self.shape)
         return tuple(
-            WALLS[k](n, side) for k, n, side in zip(kinds, self.shape, self.lengths, strict=True)
+            (Point if k == "point" else WALLS[k])(n, side)
+            if isinstance(k, str)
+            else Ends(n, side, k)
+            for k, n, side in zip(kinds, self.shape, self.lengths, strict=True)
         )
 
     @property
@@ -74,8 +89,23 @@ class Grid:
 
     @cached_property
     def holds(self) -> bool:
-        """Whether some nodes of the state keep their initial values."""
-        return any(axis.held for axis in self.axes)
+        """Whether some nodes of the state are held at given values."""
+        return any(any(axis.held_ends) for axis in self.axes)
+
+    @cached_property
+    def lifted(self) -> bool:
+        """Whether the walls' conditions may have right sides other than zero."""
+        return self.holds or self.data is not None
+
+    @cached_property
+    def floats(self) -> bool:
+        """Whether no wall takes anything from a constant u."""
+        return not any(axis.trimmed or any(axis.held_ends + axis.leaks) for axis in self.axes)
+
+    def at(self, time: Tensor | float) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), time=time)
+        return other
 
     @cached_property
     def state_shape(self) -> tuple[int, ...]:
@@ -88,6 +118,11 @@ class Grid:
 
     def coordinates(self, like: Tensor | None = None) -> list[Tensor]:
         """The stored nodes along each axis, shaped to broadcast; float64 unless `like` is given."""
+        offsets = self.offsets(like)
+        return [x + start for x, start in zip(offsets, self.origin, strict=False)] or offsets
+
+    def offsets(self, like: Tensor | None = None) -> list[Tensor]:
+        """The same, counted from the corner of the box."""
         like = torch.empty(0, dtype=torch.float64) if like is None else like
         return [
             self._on_axis(torch.arange(n, dtype=like.dtype, device=like.device) * h, axis)
@@ -130,48 +165,86 @@ class Grid:
         """The trapezoidal rule's weights, in cells, under which the Laplacian is symmetric."""
         return _quadrature(self, like.dtype, like.device)
 
-    def lift(self, u: Interior) -> Interior:
-        """The harmonic function with the held values of `u`. (-Δ)^s acts on u less this.
+    @cached_property
+    def _given_ends(self) -> list[tuple[int, int, Condition]]:
+        pairs = [(i, axis.conditions) for i, axis in enumerate(self.axes) if isinstance(axis, Ends)]
+        ends = [(i, end, pair[end]) for i, pair in pairs for end in (0, -1) if pair[end].given]
+        return ends if self.data is not None else []
 
-        It solves the compact fourth-order Laplace equation, or that of a three-point Laplacian.
+    def wall_value(self, axis: int, end: int, like: Tensor) -> Stored | float:
+        """The g of the `end` 0 or -1 of an axis, at the grid's time."""
+        given = any(found[:2] == (axis, end) for found in self._given_ends)
+        return self.data(self, axis, end, like) if given and self.data is not None else 0.0
+
+    def imposed(self, u: Interior) -> Interior:
+        """`u`, with the values that the walls prescribe at the grid's time."""
+        ends = [found for found in self._given_ends if not found[2].b]
+        u = u.clone() if ends else u
+        for axis, end, condition in ends:
+            u.narrow(self.dims[axis], end, 1)[...] = self._on_state(axis, end, u) / condition.a
+        return u
+
+    def inflow(self, like: Interior) -> Interior | None:
+        """What the g of derivative and Robin conditions add to the three-point Δu, if anything."""
+        ends = [found for found in self._given_ends if found[2].b]
+        total = torch.zeros_like(like)
+        for axis, end, condition in ends:
+            rate = self._on_state(axis, end, like) * (2 / (condition.b * self.spacing[axis]))
+            total.narrow(self.dims[axis], end, 1).add_(rate)
+        return total if ends else None
+
+    def leak(self, like: Tensor) -> Interior | None:
+        """The multiple of u that Robin conditions take from it, if any."""
+        return _leak(self.axes, like.dtype, like.device)
+
+    def _on_state(self, axis: int, end: int, like: Tensor) -> Interior | float:
+        g = self.wall_value(axis, end, like)
+        return self.interior(g) if isinstance(g, Tensor) else g
+
+    def lift(self, u: Interior) -> Interior:
+        """The harmonic function with the held values of `u`, that meets the other conditions.
+
+        (-Δ)^s acts on u less this. It solves the compact fourth-order Laplace equation, or where
+        that would gain nothing the five-point one. If the grid `floats`, its Laplacian is uniform.
         """
-        if not self.holds:
+        if not self.lifted:
             return torch.zeros_like(u)
         walls = u.double() - self.free(u.double())
 
         def bend(v: Tensor, axis: int) -> Tensor:
-            padded = self.axes[axis].ghosts(v, self.dims[axis], 1)
+            padded = self.axes[axis].insulated(v, self.dims[axis])
             return padded.diff(2, self.dims[axis]) / self.spacing[axis] ** 2
 
-        exact = replace(self, accurate=True).wavenumbers(walls)
-        k = torch.stack([2 / h * torch.sin(exact[i] * h / 2) for i, h in enumerate(self.spacing)])
+        k = _wavenumbers(self.axes, None, walls.dtype, walls.device)
         bends = [bend(walls, axis) for axis in range(self.ndim)]
         defect, symbol = sum(bends[1:], bends[0]), k.square().sum(0)
-        for a, b in itertools.combinations(
-            range(self.ndim * (self.accurate and not self.differences)), 2
-        ):
+        if (inflow := self.inflow(walls)) is not None:
+            defect = defect + inflow
+        compact = self.accurate and not self.differences and all(axis.fast for axis in self.axes)
+        for a, b in itertools.combinations(range(self.ndim * compact), 2):
             weight = (self.spacing[a] ** 2 + self.spacing[b] ** 2) / 12
             defect, symbol = (
                 defect + weight * bend(bends[a], b),
                 symbol - weight * (k[a] * k[b]) ** 2,
             )
+        symbol = torch.where(symbol > 0, symbol, torch.inf)
         spectrum = self.transform(defect) / symbol[(..., *[None] * (u.ndim - self.ndim))]
         return (walls + self.inverse(spectrum)).to(u.dtype)
 
     def transform(self, u: Interior) -> Spectrum:
         """Real orthonormal coefficients in an eigenbasis of the Laplacian, modes first."""
         for axis in reversed(self.axes):
-            u = transforms.last_to_first(type(axis).analysis, u)
+            u = transforms.last_to_first(axis.transforms[0], u)
         return u
 
     def inverse(self, spectrum: Spectrum) -> Interior:
         for axis in self.axes:
-            spectrum = transforms.first_to_last(type(axis).synthesis, spectrum)
+            spectrum = transforms.first_to_last(axis.transforms[1], spectrum)
         return spectrum
 
     def wavenumbers(self, like: Tensor) -> Float[Tensor, "axis *modes"]:
         """|k| along each axis for every mode, such that the symbol is Σk²."""
-        return _wavenumbers(self, like.dtype, like.device)
+        return _wavenumbers(self.axes, self.accurate, like.dtype, like.device)
 
     def symbol(self, like: Tensor) -> Float[Tensor, "*modes"]:
         """The eigenvalues of -Δ."""
@@ -181,14 +254,12 @@ class Grid:
         """Those of the Laplacian Λ whose power the operator takes."""
         if not self.differences:
             return self.symbol(like)
-        k = replace(self, accurate=True).wavenumbers(like)
-        terms = [(2 / h * torch.sin(k[i] * h / 2)).square() for i, h in enumerate(self.spacing)]
-        return sum(terms[1:], terms[0])
+        return _wavenumbers(self.axes, None, like.dtype, like.device).square().sum(0)
 
     def eigenvalue_range(self) -> tuple[float, float]:
         """The least positive one, and the greatest."""
         values = self.eigenvalues(torch.zeros((), dtype=torch.float64))
-        return float(values[values > 0].min()), float(values.max())
+        return float(values[values > 0].min()) if values.any() else 0.0, float(values.max())
 
     def symbol_power(self, s: Float[Tensor, "batch"]) -> Float[Tensor, "*modes batch 1"]:
         """The eigenvalues of (-Δ)^s, differentiable in s at the zero mode too."""
@@ -211,9 +282,55 @@ class Grid:
         operator = type(self.axes[axis]).flux_derivative
         return transforms.along(operator, flux, self.dims[axis]) / self.lengths[axis]
 
-    def advection(self, u: Interior, velocity: Interior, axis: int) -> Interior:
+    def laplacian(self, f: Interior) -> Interior:
+        """Δf by second differences, for an f that obeys u's walls. It may be nested."""
+        return self.diffusion(1.0, f)
+
+    def diffusion(self, coefficient: Interior | float, f: Interior) -> Interior:
+        """∇·(coefficient ∇f) by finite volumes, for an f that obeys u's walls."""
+        return stencils.diffusion(
+            self._smooth_ghosts(coefficient), self._own_ghosts(f), self.spacing, range(self.ndim)
+        )
+
+    def divergence(self, flux: Sequence[Interior]) -> Interior:
+        """∇·flux from its components, by central differences that assume nothing at the walls."""
+        terms = [self.central_derivative(flux[axis], axis) for axis in range(self.ndim)]
+        return sum(terms[1:], terms[0])
+
+    def central_derivative(self, f: Interior, axis: int) -> Interior:
+        dim, own = self.dims[axis], self.axes[axis]
+        if own.ends:
+            return torch.gradient(f, spacing=own.spacing, dim=dim, edge_order=2)[0]
+        return (f.roll(-1, dim) - f.roll(1, dim)) / (2 * own.spacing)
+
+    def _own_ghosts(self, f: Interior) -> Tensor:
+        if any(any(axis.leaks) for axis in self.axes) or any(c.b for *_, c in self._given_ends):
+            raise ValueError(
+                "grid.laplacian and grid.diffusion cannot tell what a derivative or Robin "
+                "condition on u means for f: write N as equation('formula', terms=...)"
+            )
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            f = axis.ghosts(f, dim, 1)
+        return f
+
+    def _smooth_ghosts(self, coefficient: Interior | float) -> Tensor | float:
+        """A coefficient goes on straight to a zero wall, and is mirrored at others."""
+        if not isinstance(coefficient, Tensor):
+            return coefficient
+        coefficient = coefficient.expand(*coefficient.shape[: -self.ndim], *self.state_shape)
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            ends = [turned(coefficient, dim, 1, end) for end in (0, -1)]
+            coefficient = (
+                torch.cat([ends[0], coefficient, ends[1]], dim)
+                if axis.trimmed
+                else axis.insulated(coefficient, dim)
+            )
+        return coefficient
+
+    def advection(self, u: Interior, velocity: Interior | float, axis: int) -> Interior:
         """velocity·∂u along one axis, upwind by the sign of the velocity."""
         dim, h = self.dims[axis], self.spacing[axis]
+        velocity = velocity if isinstance(velocity, Tensor) else u.new_full((), velocity)
         if self.fused:
             return self._compiled(u, velocity, axis, 1 / h, flux=False)
         if not self.accurate:
@@ -284,7 +401,7 @@ class Grid:
         `DirichletGrid` and `PeriodicGrid` give plain sines and cosines, as their label caches hold.
         """
         own = self.axes[axis]
-        x = self.coordinates()[axis].flatten()
+        x = self.offsets()[axis].flatten()
         chosen = own if self.kinds else Dirichlet(own.nodes, own.length)
         return chosen.harmonics(k[:, None], x / own.length, state)
 
@@ -315,10 +432,21 @@ class PeriodicGrid(Grid):
 
 @constant
 def _free(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
-    inner = torch.ones([axis.nodes - 2 * (axis.trimmed + axis.held) for axis in grid.axes])
-    return pad(inner, [axis.held for axis in reversed(grid.axes) for _ in range(2)]).to(
+    inner = torch.ones(
+        [n - sum(axis.held_ends) for n, axis in zip(grid.state_shape, grid.axes, strict=True)]
+    )
+    return pad(inner, [held for axis in reversed(grid.axes) for held in axis.held_ends]).to(
         device, dtype
     )
+
+
+@constant
+def _leak(axes: tuple[Axis, ...], dtype: torch.dtype, device: torch.device) -> Tensor | None:
+    total = torch.zeros([axis.nodes - 2 * axis.trimmed for axis in axes], dtype=torch.float64)
+    for i, axis in enumerate(axes):
+        for end in 0, -1:
+            total.select(i, end).add_(axis.leaks[end])
+    return total.to(device, dtype) if total.any() else None
 
 
 @constant
@@ -330,9 +458,14 @@ def _quadrature(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 @constant
-def _wavenumbers(grid: Grid, dtype: torch.dtype, device: torch.device) -> Tensor:
-    axes = [axis.wavenumbers(grid.accurate) for axis in grid.axes]
-    return torch.stack(torch.meshgrid(*axes, indexing="ij")).to(device, dtype)
+def _wavenumbers(
+    axes: tuple[Axis, ...], accurate: bool | None, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """With `accurate` None, those of the three-point Laplacian on every axis."""
+    each = [
+        a.three_point_wavenumbers() if accurate is None else a.wavenumbers(accurate) for a in axes
+    ]
+    return torch.stack(torch.meshgrid(*each, indexing="ij")).to(device, dtype)
 
 
 @constant

@@ -54,7 +54,7 @@ def wall_nearness(
 ) -> Float[Tensor, "1 rate_and_axis *interior"]:
     """exp(-rate·d), for the distance d to the walls of each axis in cells of a coarse grid."""
     fields = []
-    for x, axis in zip(grid.coordinates(), grid.axes, strict=True):
+    for x, axis in zip(grid.offsets(), grid.axes, strict=True):
         distance = intervals * torch.minimum(x, axis.length - x) / axis.length
         fields += [(axis.ends * (-rate * distance).exp()).expand(grid.shape) for rate in rates]
     return grid.interior(torch.stack(fields))[None].to(device, dtype).contiguous()

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from frfno.numerics.grids import Grid
@@ -41,18 +42,21 @@ def assembled(centre: np.ndarray, others: Sequence[tuple[np.ndarray, np.ndarray]
     )
 
 
-def diffusion(grid: Grid, faces: Sequence[np.ndarray] | None = None) -> Sparse:
-    """-∇·(c∇), from c on the faces along each axis: one more than the nodes. Without them, -Δ."""
-    centre, others = np.zeros(grid.state_shape), []
+def diffusion(
+    grid: Grid, faces: Sequence[np.ndarray] | None = None, c: np.ndarray | float = 1.0
+) -> Sparse:
+    """-∇·(c∇), from c on the faces along each axis, and on the nodes for Robin walls; or -Δ."""
+    leak = grid.leak(torch.zeros((), dtype=torch.float64))
+    centre, others = np.zeros(grid.state_shape) + (0 if leak is None else c * leak.numpy()), []
     for axis, (h, n) in enumerate(zip(grid.spacing, grid.state_shape, strict=True)):
         for side, column in enumerate(neighbours(grid, axis)):
-            c = (
+            own = (
                 np.ones_like(centre)
                 if faces is None
                 else faces[axis].take(range(side, side + n), axis)
             )
-            centre += c / h**2
-            others.append((column, -c / h**2))
+            centre += own / h**2
+            others.append((column, -own / h**2))
     return assembled(centre, others)
 
 

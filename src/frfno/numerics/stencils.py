@@ -1,10 +1,10 @@
-"""Finite-difference advection along one axis, on arrays that already carry ghost nodes.
+"""Finite differences for advection and diffusion, on arrays that already carry ghost nodes.
 
 The high-order forms are WENO-Z (Borges et al., 2008): fifth-order upwind where the field is
 smooth, and one-sided away from a shock, which therefore stays free of overshoots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -73,3 +73,33 @@ def advective(padded: Tensor, velocity: Tensor, dim: int, dims: Sequence[int]) -
     padded, size = _scaled(padded, dims)
     behind, ahead = (_difference(faces, dim) for faces in _faces(padded, padded, dim))
     return (velocity.clamp_min(0) * behind).addcmul_(velocity.clamp_max(0), ahead) * size
+
+
+def split_flux(right: Tensor, left: Tensor, dim: int, dims: Sequence[int]) -> Tensor:
+    """h·∂(right + left), for the parts of a flux that are carried to the right and to the left."""
+    middle = [part.mean(tuple(dims), keepdim=True).detach() for part in (right, left)]
+    both, size = _scaled(torch.stack([right - middle[0], left - middle[1]]), (0, *dims))
+    faces = _faces(both[0], both[1], dim)
+    return _difference(faces[0] + faces[1], dim) * size[0]
+
+
+def diffusion(
+    coefficient: Tensor | float, field: Tensor, spacing: Sequence[float], axes: Collection[int]
+) -> Tensor:
+    """Σ ∂(coefficient ∂field) by finite volumes, which uses up one ghost node on each of the axes.
+
+    A face has the arithmetic mean, which lets a front advance into a zero coefficient.
+    """
+    terms = []
+    for axis in axes:
+        dim, h = axis - len(spacing), spacing[axis]
+        flux = field.diff(dim=dim)
+        if isinstance(coefficient, Tensor):
+            behind, ahead = (coefficient.narrow(dim, i, flux.shape[dim]) for i in (0, 1))
+            term = (flux * (behind + ahead)).diff(dim=dim) / (2 * h * h)
+        else:
+            term = flux.diff(dim=dim) * (coefficient / (h * h))
+        for other in (other - len(spacing) for other in axes if other != axis):
+            term = term.narrow(other, 1, term.shape[other] - 2)
+        terms.append(term)
+    return sum(terms[1:], terms[0])

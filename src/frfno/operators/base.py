@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -84,6 +84,15 @@ class Operator(ABC):
         """Whether it keeps ∫u, and leaves a constant alone."""
         return False
 
+    def at(self, time: Tensor | float) -> Self:
+        """The same operator, with the walls as they are at another time."""
+        if self.grid.data is None:
+            return self
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), grid=self.grid.at(time))
+        vars(other).pop("lift", None)
+        return other
+
     @cached_property
     def coefficient(self) -> Float[Tensor, "batch #component *interior"]:
         """See `mismatch`."""
@@ -96,8 +105,9 @@ class Operator(ABC):
 
     @cached_property
     def lift(self) -> Field | None:
-        """The harmonic function with the walls' values, if they are not zero."""
-        return self.grid.lift(self.grid.interior(self.u0)) if self.grid.holds else None
+        """The harmonic function that meets the walls' conditions, unless that is zero."""
+        grid = self.grid
+        return grid.lift(grid.imposed(grid.interior(self.u0))) if grid.lifted else None
 
     @cached_property
     def filter(self) -> Filter:

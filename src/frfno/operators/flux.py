@@ -21,10 +21,14 @@ class Flux(Operator):
     differences = True
 
     def __call__(self, u: Field) -> Field:
-        if self.lift is None or self.is_classical:
-            return self.linear(u)
-        potential = self.fraction(u - self.lift, -1) + self.lift
-        return self._outflow(mixed(self.mixing, potential, self.grid.ndim))
+        if not self.is_classical:
+            lift = 0 if self.lift is None else self.lift
+            u = self.fraction(u - lift, -1) + lift
+        value = self._outflow(mixed(self.mixing, u, self.grid.ndim))
+        if self.grid.data is None or (inflow := self.grid.inflow(u)) is None:
+            return value
+        inflow = mixed(self.mixing, inflow, self.grid.ndim) * self.grid.interior(self.nu)
+        return value - self.grid.free(inflow)
 
     def linear(self, u: Field) -> Field:
         return self._outflow(mixed(self.mixing, self.fraction(u, -1), self.grid.ndim))
@@ -39,13 +43,13 @@ class Flux(Operator):
         return is_uniform(self.nu)
 
     def is_symmetric(self) -> np.ndarray:
-        return self.is_diagonal() | (self.lift is None)
+        return self.is_diagonal() | (not self.grid.lifted)
 
     def keeps_sign(self) -> np.ndarray:
         return (self.is_diagonal() | (download(self.s)[0] == 1)) & (self.mixing is None)
 
     def is_conservative(self) -> bool:
-        return not any(axis.trimmed or axis.held for axis in self.grid.axes)
+        return self.grid.floats and not self.grid.lifted
 
     def mismatch(self) -> float:
         least, most = download(*self._extremes)
@@ -63,7 +67,9 @@ class Flux(Operator):
         from frfno.numerics import sparse
 
         faces = (face[sample, component % face.shape[1]] for face in self._faces)
-        return sparse.diffusion(self.grid, [face.cpu().double().numpy() for face in faces])
+        nu = self.grid.interior(self.nu)[sample, component % self.nu.shape[1]]
+        on_nodes, *on_faces = (c.cpu().double().numpy() for c in (nu, *faces))
+        return sparse.diffusion(self.grid, on_faces, on_nodes)
 
     @cached_property
     def _extremes(self) -> tuple[Tensor, Tensor]:
@@ -80,10 +86,13 @@ class Flux(Operator):
     def _outflow(self, u: Field) -> Field:
         grid = self.grid
         terms = [
-            (axis.ghosts(u, dim, 1).diff(dim=dim) * conductance).diff(dim=dim)
+            (axis.insulated(u, dim).diff(dim=dim) * conductance).diff(dim=dim)
             for axis, dim, conductance in zip(grid.axes, grid.dims, self._conductances, strict=True)
         ]
-        return grid.free(sum(terms[1:], terms[0]).neg_())
+        value = sum(terms[1:], terms[0]).neg_()
+        if (leak := grid.leak(u)) is not None:
+            value = torch.addcmul(value, leak * grid.interior(self.nu), u)
+        return grid.free(value)
 
 
 def _harmonic(a: Tensor, b: Tensor) -> Tensor:

@@ -11,7 +11,15 @@ _MOST_CONTRAST = 1e5
 
 class Spectral(Operator):
     def __call__(self, u: Field) -> Field:
-        return self.linear(u if self.lift is None else u - self.lift)
+        grid = self.grid
+        if self.lift is None:
+            return self.linear(u)
+        value = self.linear(u - self.lift)
+        if grid.floats and (inflow := grid.inflow(u)) is not None:  # the lift's uniform Laplacian
+            cells = grid.quadrature(u)
+            mean = (inflow * cells).sum(grid.dims, keepdim=True) / cells.sum()
+            value = value - mixed(self.mixing, mean, grid.ndim) * self.coefficient
+        return value
 
     def linear(self, u: Field) -> Field:
         return mixed(self.mixing, self.power(u), self.grid.ndim).mul_(self.coefficient)

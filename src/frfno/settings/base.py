@@ -14,7 +14,7 @@ from pydantic import (
     ValidationError,
 )
 
-from frfno.equations.spelling import nearest
+from frfno.formulas.spelling import nearest
 
 
 def _number(test: Callable[[float], bool], wording: str) -> PlainValidator:

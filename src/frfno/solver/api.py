@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 
 from frfno import equations
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem, require
 from frfno.equations.problem import Problem
+from frfno.equations.values import holds_tracked
 from frfno.labelled.data_arrays import unlabelled
 from frfno.labelled.records import record
 from frfno.memory.propagator import linear_operator, require_dissipative
@@ -20,17 +22,19 @@ from frfno.solver.forcing import Forcing
 from frfno.solver.linear import base_field
 from frfno.solver.report import AccuracyWarning, SolveInfo, missed
 from frfno.solver.requests import TOL, Asked, on_steps, require_count
-from frfno.solver.slope import is_learned
+from frfno.solver.slope import is_learned, source
 from frfno.solver.solution import Solution
 
 
 def solve(
     equation: str | Equation,
     u0: Array,
-    nu: Array,
-    alpha: Array,
-    s: Array,
+    nu: Array = None,
+    alpha: Array = None,
+    s: Array = None,
     *,
+    nodes: int | Sequence[int] | None = None,
+    origin: Sequence[float] | None = None,
     tol: float | None = TOL,
     snapshots: int | Sequence[float] | None = None,
     forcing: Array | Callable[[float], Array] | None = None,
@@ -49,13 +53,16 @@ def solve(
 
     Args:
         u0: The initial field, `([batch,] [component,] x, y[, z])`, with its zero walls if any.
-        nu: The coefficient, which may be zero: a number, one per sample, or a field.
+            Or a formula in x, y and z; for a system, a list or a mapping of them.
+        nu: The coefficient, which may be zero: a number, one per sample, a field or a formula.
         alpha: The order in time, in (0, 1]: a number, or one per sample.
-        s: The order in space, likewise.
+        s: The order in space, likewise. With `ndim=0` there is no `nu` and no `s`.
+        nodes: The grid of a `u0` that is a formula or a number: for all axes, or for each.
+        origin: The corner of the box, in place of the equation's.
         tol: The relative L2 error allowed to the time integration, for each sample and component
             at every snapshot. It says nothing of the grid: see `SolveInfo.unresolved`.
         snapshots: Times in [0, horizon], or a count n for the times T/n, …, T.
-        forcing: f, as a field or as a function of time that returns one.
+        forcing: f, as a field, a function of time that returns one, or a formula in x and t.
         breakpoints: Times at which the forcing jumps. Most are found without this.
         max_steps: The most steps that a sample may take to meet `tol`; 10,000 by default.
         full_output: Return a `SolveInfo` as well.
@@ -74,18 +81,20 @@ def solve(
     """
     given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing}
     require_reverse_mode(given.values())
-    plain = unlabelled(equations.equation(equation), given, resample)
+    moved = {} if origin is None else {"origin": origin}
+    plain = unlabelled(equations.equation(equation, **moved), given, resample)
     plain.equation.require_known("solve")
     forcing = plain.arguments.pop("forcing")
-    problem, restore = make_problem(plain.equation, **plain.arguments)
+    problem, restore = make_problem(plain.equation, **plain.arguments, nodes=nodes)
+    _require_well_given(problem)
     problem = problem.to(where_to_solve(problem, problem.u0.device))
     asked = Asked.of(problem, tol, snapshots, breakpoints, max_steps, scheme, steps)
     _require_dissipative(problem)
-    source = None if forcing is None else Forcing(problem, forcing)
+    driving = None if forcing is None else Forcing(problem, forcing)
     if asked.adaptive:
-        found, complaint = _to_tolerance(problem, asked, source, torch.is_tensor(u0))
+        found, complaint = _to_tolerance(problem, asked, driving, torch.is_tensor(u0))
     else:
-        found, complaint = _uniformly(problem, asked, source, torch.is_tensor(u0), full_output)
+        found, complaint = _uniformly(problem, asked, driving, torch.is_tensor(u0), full_output)
     if complaint:
         warnings.warn(complaint, AccuracyWarning, stacklevel=2)
     how = {"tol": asked.tol} if asked.adaptive else {"scheme": scheme, "steps": found.steps}
@@ -136,10 +145,11 @@ def _uniformly(
 def propagate(
     equation: str | Equation,
     u0: Array,
-    nu: Array,
-    alpha: Array,
-    s: Array,
+    nu: Array = None,
+    alpha: Array = None,
+    s: Array = None,
     *,
+    nodes: int | Sequence[int] | None = None,
     steps: int | None = None,
     time: Array | None = None,
 ) -> Array:
@@ -155,7 +165,11 @@ def propagate(
     given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "time": time}
     plain = unlabelled(equations.equation(equation), given, None)
     plain.equation.require_known("propagate")
-    problem, restore = make_problem(plain.equation, **plain.arguments)
+    problem, restore = make_problem(plain.equation, **plain.arguments, nodes=nodes)
+    if (data := problem.grid.data) is not None and (problem.grid.floats or "t" in data.names):  # type: ignore[attr-defined]
+        raise ValueError(
+            "walls that vary in time, or fill an insulated box, have no such response: use solve"
+        )
     response = base_field(problem.discretised(accurate=steps is None), steps=steps)
     require("the response", response, response.isfinite(), "finite; scale u0 or nu down")
     return plain.restore(restore(problem.grid.embed(response)), None, lambda: record(problem))
@@ -168,8 +182,38 @@ def _wants_gradient(problem: Problem, forcing: Forcing | None, end: float, torch
     if forcing is not None and end > 0:
         forcing(end / 2)
     tensors = any(tensor.requires_grad for tensor in problem.tensors().values())
+    tensors |= holds_tracked(problem.equation.formula_constants)
     tensors |= bool(problem.equation.tracked) or (forcing is not None and forcing.tracked)
     return tensors or (torch_in and is_learned(problem))
+
+
+def _require_well_given(problem: Problem) -> None:
+    """A model may be asked on any grid, but a solve takes fields and wall values as they are."""
+    grid, equation = problem.grid, problem.equation
+    for name, value in equation.formula_constants.items():
+        shape = tuple(getattr(value, "shape", ()))
+        if any(n not in (1, own) for n, own in zip(shape, grid.shape, strict=False)):
+            raise ValueError(
+                f"{name} has shape {shape}, and u0 {grid.shape} nodes: give a field on those, "
+                "or a number"
+            )
+    if grid.data is None and not equation.component_names:
+        return
+    with torch.no_grad():
+        start = problem[:1].started().at(np.array([equation.horizon * 1e-9]))
+        u0, inflow = (u0 := grid.interior(start.u0)), start.grid.inflow(u0)
+        for name, value in (
+            ("the walls' g", u0),
+            ("the walls' g", inflow),
+            ("terms", source(start, u0)),
+        ):
+            if value is not None and not bool(
+                grid.free(value).isfinite().all() if name == "terms" else value.isfinite().all()
+            ):
+                raise ValueError(
+                    f"{name} is not finite at the start: look for a division by zero, or a "
+                    "root or logarithm of a negative number"
+                )
 
 
 def _require_dissipative(problem: Problem) -> None:

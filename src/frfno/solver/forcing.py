@@ -1,11 +1,13 @@
 """A user's forcing: its values for each sample."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 
 from frfno.equations.arguments import Array, as_coefficient, as_tensor, require
+from frfno.equations.fields import FieldFormula, is_formula
 from frfno.equations.problem import Fields, Problem
 
 # Times this close, as a share of their size, are the same: 0.1 * 3 is 0.3.
@@ -13,13 +15,17 @@ ROUNDING = 1e-12
 
 
 class Forcing:
-    """A field, or a function of time that returns one, as values for each sample of a problem.
+    """A field, a formula or a function of time, as values for each sample of a problem.
 
     Attributes:
         tracked: Whether some value so far has asked for a gradient.
     """
 
     def __init__(self, problem: Problem, given: Array | Callable[[float], Array]) -> None:
+        if is_formula(given):
+            formula = FieldFormula.of("forcing", given, problem.equation, timed=True)
+            given = partial(formula, problem.grid, problem.u0.device)
+            given = given if formula.is_timed else given()
         self.problem, self.function = problem, given if callable(given) else None
         self.given, self.tracked = given, False
         if self.function is None:

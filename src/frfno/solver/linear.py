@@ -41,12 +41,15 @@ def base_fields(
         equation = replace(equation, diffusion=diffusion, coupling=coupling)
     with full_precision(problem.u0.device):
         u0 = grid.interior(problem.u0)
-        lift = grid.lift(u0) if grid.holds else u0.new_zeros(())
-        spectrum = grid.transform(u0 - lift if grid.holds else u0)
+        # Walls that vary in time count as having had their last values throughout.
+        lift = problem.at(problem.time).operator().lift if grid.lifted else None
+        spectrum = grid.transform(u0 if lift is None else u0 - lift)
         fields = []
         for variant in variants:
             rest = None
-            if grid.holds and equation.coupling is not None:  # where -J·lift would take u - lift
+            if (
+                lift is not None and equation.coupling is not None
+            ):  # where -J·lift would take u - lift
                 rate = grid.symbol_power(variant.s) * variant.mean_nu()
                 operator = linear_operator(rate, equation.diffusion, equation.coupling)
                 pull = grid.transform(lift) @ spectrum.new_tensor(equation.coupling).T
@@ -65,7 +68,7 @@ def base_fields(
             )
             fields.append(grid.inverse(response if rest is None else response + rest))
         stacked = torch.stack(fields) if len(fields) > 1 else fields[0][None]
-        return stacked + lift if grid.holds else stacked
+        return stacked if lift is None else stacked + lift
 
 
 def base_field(problem: Problem, *, steps: int | None = None) -> State:

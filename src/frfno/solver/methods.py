@@ -36,12 +36,14 @@ def integrate(
     problems without forcing.
     """
     distinct, slots = np.unique(np.asarray(times, float), return_inverse=True)
+    posed = replace(problem.fused().started(), equation=problem.equation.as_coupling())
+    shortcuts = shortcuts and forcing is None and not posed.is_driven()
     stretch = np.ones(len(problem)) if stretch is None else stretch
-    request = Request(problem.fused(), distinct[distinct > 0], tol, max_steps, stretch)
+    request = Request(posed, distinct[distinct > 0], tol, max_steps, stretch)
     solution = Solution.pending(request)
     if not len(request.times):
         solution.error[:] = 0
-    for method in _SHORTCUTS if shortcuts and forcing is None else ():
+    for method in _SHORTCUTS if shortcuts else ():
         if (open_ := solution.error > tol).any():
             _try(method, request, (open_ & method.suits(request.problem)).nonzero()[0], solution)
     if len(samples := (solution.error > tol).nonzero()[0]):
@@ -49,12 +51,15 @@ def integrate(
         samples = samples[problem.memory().order[samples].argsort(kind="stable")]  # like steps
         work = partial(refinement.refine, task, solution=solution)
         in_chunks(problem, samples, work, threads=forcing is None or not forcing.function)
-    if forcing is None and len(request.times):
+    if forcing is None and len(request.times) and not (posed.is_timed() or posed.grid.data):
         with torch.no_grad():
             solution = without_undershoot(request.problem, solution)
     u = solution.u
+    with torch.no_grad():
+        for i, time in enumerate(request.times if posed.grid.data else ()):
+            u[i] = posed.at(time * stretch).grid.imposed(u[i])
     if distinct[0] == 0:
-        u = torch.cat([problem.grid.interior(request.problem.u0)[None], u])
+        u = torch.cat([problem.grid.interior(problem.u0).detach()[None], u])
     ordered = len(slots) == len(distinct) and (np.diff(slots) > 0).all()
     return replace(solution, u=u if ordered else u[slots])
 

@@ -77,7 +77,13 @@ def ripple_checked(
 def _fronts(problem: Problem) -> dict[int, float]:
     """The samples whose least or greatest value is an unstable rest state, with that value."""
     grid, u0 = problem.grid, problem.grid.interior(problem.u0)
-    if problem.equation.is_linear or u0.shape[1] > 1 or problem.equation.flow_axes:
+    if (
+        problem.equation.is_linear
+        or u0.shape[1] > 1
+        or problem.equation.flow_axes
+        or problem.traits().reach
+        or problem.is_driven()
+    ):
         return {}
     found: dict[int, float] = {}
     with torch.no_grad():

@@ -1,11 +1,10 @@
 """The right-hand side of an equation on its grid."""
 
-import torch
-
-from frfno.equations.base import Equation, State
+from frfno.equations.base import State
+from frfno.equations.probes import nonlinear
 from frfno.equations.problem import Problem
 from frfno.equations.registry import is_built_in
-from frfno.numerics.grids import Grid
+from frfno.equations.values import holds_tracked
 from frfno.numerics.spectra import spectra
 from frfno.operators.base import mixed
 from frfno.runtime.autograd import leaves
@@ -22,19 +21,11 @@ def source(problem: Problem, u: State, *, spectral: bool = False) -> State:
     return value if equation.coupling is None else value - mixed(equation.coupling, u, u.ndim - 2)
 
 
-def nonlinear(equation: Equation, u: State, grid: Grid) -> State:
-    """N(u), in the other precision if it holds weights that insist on that."""
-    try:
-        return equation.nonlinear(u, grid)
-    except RuntimeError as error:
-        if not ("Float" in str(error) and "Double" in str(error)) and "dtype" not in str(error):
-            raise
-        return equation.nonlinear(u.double() if u.dtype == torch.float32 else u.float(), grid)
-
-
 def is_learned(problem: Problem) -> bool:
-    """Whether N uses tensors that want a gradient, such as a network's weights."""
+    """Whether N or the walls use tensors that want a gradient, such as a network's weights."""
     equation, u0 = problem.equation, problem.grid.interior(problem.u0)[:1].detach()
+    if holds_tracked(equation.formula_constants):
+        return True
     if equation.is_linear or is_built_in(equation):
         return False
     # One that uses autograd itself makes new leaves in each call.
@@ -56,6 +47,6 @@ def conformed(value: State, u: State) -> State:
 
 
 def right_hand_side(problem: Problem, u: State) -> State:
-    """F(u) = -A u - J u + N(u), discretised as `problem.grid` says."""
+    """F(u) = -A u - J u + N(u), discretised as `problem.grid` says, and at its time."""
     with full_precision(u.device):
         return problem.grid.free(source(problem, u) - problem.operator()(u))

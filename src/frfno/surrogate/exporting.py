@@ -44,7 +44,7 @@ class OnGrid(nn.Module):
         if specialist is not None and (trunk := specialist.operator.trunk) is not None:
             special = ranges.typical(specialist.ranges, free_of_units(problem, trunk))
             u = torch.where(problem.per_sample(special), specialist(problem), u)
-        return grid.embed(grid.hold(grid.interior(u), grid.interior(u0)))
+        return grid.embed(grid.hold(grid.interior(u), problem.held()))
 
 
 def export(surrogate: Predictor, path: Path, grid: Grid) -> None:

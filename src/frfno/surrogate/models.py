@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from frfno.equations import Equation
-from frfno.equations.spelling import nearest
+from frfno.formulas.spelling import nearest
 from frfno.networks.cno import CNO
 from frfno.networks.deeponet import DeepONet
 from frfno.networks.duhamel import Duhamel
@@ -69,8 +69,8 @@ class Model:
 
 
 MODELS = {
-    "frfno": Model(FNO, _residual, ABLATIONS[1:], (1, 2, 3)),
-    "fno": Model(FNO, ablations=("no_dynfrac",), dimensions=(1, 2, 3)),
+    "frfno": Model(FNO, _residual, ABLATIONS[1:], (0, 1, 2, 3)),
+    "fno": Model(FNO, ablations=("no_dynfrac",), dimensions=(0, 1, 2, 3)),
     "pino": Model(FNO, ablations=("no_dynfrac",)),
     "pdno": Model(PDNO),
     "cno": Model(CNO),
@@ -177,7 +177,7 @@ def build_operator(
     offered = {
         **operator.offers(equation, conditions),
         "outputs": equation.outputs,
-        "ndim": equation.ndim,
+        "ndim": equation.field_ndim,
         "coefficients": equation.coefficients,
         "flow_axes": equation.flow_axes,
     }

@@ -53,7 +53,7 @@ class Operator(nn.Module):
         sizes = {"extra": extra}
         if not equation.known:
             sizes |= {"inputs": self.channels(equation), "outputs": equation.outputs}
-        self.scalings.update({k: Scaling(n, equation.ndim) for k, n in sizes.items() if n})
+        self.scalings.update({k: Scaling(n, equation.field_ndim) for k, n in sizes.items() if n})
 
     def channels_to_scale(self, problem: Problem, u: Fields) -> dict[Scaling, Any]:
         known = {"extra": problem.extra, "outputs": u}

@@ -179,7 +179,7 @@ class Surrogate(nn.Module):
             part = problem[start : start + size].to(like.device, like.dtype)
             u = self(part) if inner == grid else inner.resample(self(part.resampled(inner)), grid)
             grid.interior(result[start : start + size]).copy_(
-                grid.hold(grid.interior(u), grid.interior(part.u0))
+                grid.hold(grid.interior(u), part.held())
             )
         return result
 

@@ -63,7 +63,7 @@ class TwoLevelOperator(Operator):
         grid = equation.grid(8)
         probe = grid.interior(torch.zeros(1, equation.components, *grid.shape))
         further = sum(field.shape[1] for field in equation.nonlocal_fields(probe, grid))
-        return 6 * equation.components + further + equation.ndim + equation.coefficients
+        return 6 * equation.components + further + equation.field_ndim + equation.coefficients
 
     def offers(self, equation: Equation, conditions: int) -> dict[str, int]:
         own = (3 + len(equation.flow_axes)) * equation.components + equation.coefficients
@@ -71,7 +71,7 @@ class TwoLevelOperator(Operator):
         return {
             "inputs": self.channels(equation),
             "conditions": 9 + len(scales(equation).rates) + ratios,
-            "details": own + len(_DECODER_WALLS) * equation.ndim,
+            "details": own + len(_DECODER_WALLS) * equation.field_ndim,
         }
 
     def forward(self, problem: Problem, conditions: Conditions) -> Fields:

@@ -1,7 +1,7 @@
 """What the types of the settings cannot check, checked before any work starts."""
 
 from frfno.data.datasets.pairs import settled
-from frfno.data.fields import family
+from frfno.data.plan import families
 from frfno.settings import Config, Settings
 from frfno.settings.problem import DataSettings, KeySettings, WideSettings
 from frfno.surrogate.models import require_supported
@@ -13,7 +13,7 @@ def check(config: Config) -> Settings:
     settings = Settings.of(config)
     if settings.data.file is None:
         settings.equation.build().require_known("solving labels")
-        family(settings.data.initial or {}), family(settings.data.coefficient or {})
+        families(settings.data, settings.equation.build())
         _require_no_file_settings(settings.data)
     elif settings.loss.residual_weight:
         raise ValueError(

@@ -99,21 +99,23 @@ class SurrogateModule(LightningModule):
         self.log_dict({"train/loss": loss, "train/lr": rate}, batch_size=1)
 
     def validation_step(self, labels: Labels) -> None:
-        self._log_error(VALIDATION, self.validation_error, labels)
+        self._log_error(VALIDATION, self.validation_error, labels, "validation_error")
 
     def test_step(self, labels: Labels) -> None:
         if (key := grid_key(labels.problem.grid)) not in self.test_errors:
             self.test_errors[key] = RelativeL2(percent=True).to(self.device)
-        self._log_error(f"test/rel_l2_percent/{key}", self.test_errors[key], labels)
+        self._log_error(
+            f"test/rel_l2_percent/{key}", self.test_errors[key], labels, f"test_errors.{key}"
+        )
 
     def predict_step(self, batch: Any) -> Any:
         """For labels, or for the (u0, nu, alpha, s) of your own loader."""
         return self.surrogate.answer(batch.problem) if isinstance(batch, Labels) else self(*batch)
 
-    def _log_error(self, name: str, metric: Any, labels: Labels) -> None:
+    def _log_error(self, name: str, metric: Any, labels: Labels, attribute: str) -> None:
         for problem, truth in map(labels.level, range(labels.u.shape[1])):
             metric.update(self.surrogate.answer(problem), truth)
-        self.log(name, metric, prog_bar=True, batch_size=1)
+        self.log(name, metric, prog_bar=True, batch_size=1, metric_attribute=attribute)
 
     def learning_rate(self, step: int) -> float:
         return optimizers.learning_rate(self.settings.optimizer, step, self.total_steps)

@@ -1,7 +1,7 @@
 """From the gradient in a solve's result to that in each of its inputs."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -94,8 +94,13 @@ class Backward:
             np.array([len(tape) for tape in tapes]),
             max(self.solved.asked.tol**0.5 / 200, 100 * torch.finfo(like.dtype).eps),
         )
+        times = None
+        if problem.is_timed():
+            times = end * np.array(
+                [np.pad(t.forced_at, (1, count - 1 - len(t)), "edge") for t in tapes]
+            )
         held, solved = multipliers(
-            problem, path, weights.to(like), lam, steps, tapes[0].spectral, tol
+            problem, path, weights.to(like), lam, steps, times, tapes[0].spectral, tol
         )
         if not solved.all():
             warnings.warn(
@@ -127,9 +132,11 @@ class Backward:
                 scale
             )
         self._by_forcing(samples, tapes, lam, end)
-        for u, weight in _pieces(path[:, 1:], lam[:, 1:]):
-            self._by_operator(samples, problem, u, weight)
-            self._by_parameters(problem, u, weight, tapes[0].spectral)
+        size = max(1, PIECE // path[:, 0].numel())
+        for piece in (slice(start, start + size) for start in range(1, count, size)):
+            at = None if times is None else times[:, piece].ravel()
+            self._by_operator(samples, problem, path[:, piece], lam[:, piece], at)
+            self._by_parameters(problem, path[:, piece], lam[:, piece], at, tapes[0].spectral)
 
     def _by_forcing(self, samples: list[int], tapes: list[Tape], lam: Path, end: float) -> None:
         """The multiplier is the gradient in whatever is added to the right side."""
@@ -147,7 +154,9 @@ class Backward:
                     target = grid.interior(self.found[name][b])
                     target += row.sum_to_size(target.shape)
 
-    def _by_operator(self, samples: list[int], problem: Problem, u: Path, lam: Path) -> None:
+    def _by_operator(
+        self, samples: list[int], problem: Problem, u: Path, lam: Path, times: np.ndarray | None
+    ) -> None:
         """Through -A u, in which the held nodes of u are those of u0."""
         grid = problem.grid
         names = [name for name in ("nu", "s", *["u0"] * grid.holds) if name in self.found]
@@ -156,13 +165,21 @@ class Backward:
         with torch.enable_grad():
             leaves: Any = {name: getattr(problem, name).detach().requires_grad_() for name in names}
             own = replace(problem.unfused(), **leaves)
-            path = grid.hold(u.transpose(0, 1), grid.interior(own.u0))
-            total = (lam.transpose(0, 1) * own.operator()(path)).sum()
-        gradients = torch.autograd.grad(total, list(leaves.values()))
+            if times is None:
+                u, lam = u.transpose(0, 1), lam.transpose(0, 1)
+            else:  # each step has its own walls, and so is a sample of its own
+                own = own[np.arange(len(own)).repeat(u.shape[1])].at(times)
+                u, lam = u.flatten(0, 1), lam.flatten(0, 1)
+            total = (
+                lam * own.operator()(own.grid.imposed(grid.hold(u, grid.interior(own.u0))))
+            ).sum()
+        gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         for name, gradient in zip(names, gradients, strict=True):
             self.found[name][samples] -= gradient.to(self.found[name])
 
-    def _by_parameters(self, problem: Problem, u: Path, lam: Path, spectral: bool) -> None:
+    def _by_parameters(
+        self, problem: Problem, u: Path, lam: Path, times: np.ndarray | None, spectral: bool
+    ) -> None:
         """By a difference of F in float64, so that N may do with its parameters what it likes."""
         names = [
             k.partition(".")[2]
@@ -172,6 +189,7 @@ class Backward:
         if not names:
             return
         many = problem[np.arange(len(problem)).repeat(u.shape[1])].to(u.device, torch.float64)
+        many = many if times is None else many.at(times)
         u, lam = u.flatten(0, 1).double(), lam.flatten(0, 1).double()
 
         def work(name: str, value: np.ndarray) -> Tensor:
@@ -189,8 +207,3 @@ class Backward:
             for i, unit in enumerate(np.eye(value.size)):
                 after = work(name, value + step * unit.reshape(value.shape))
                 self.found[f"equation.{name}"].view(-1)[i] += (after - before) / step
-
-
-def _pieces(*paths: Path) -> Iterator[tuple[Path, ...]]:
-    size = max(1, PIECE // paths[0][:, 0].numel())
-    return zip(*(path.split(size, 1) for path in paths), strict=True)

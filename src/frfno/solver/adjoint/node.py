@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from frfno.solver.forcing import Forcing
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.linear import base_field
 from frfno.solver.requests import Asked
-from frfno.solver.slope import is_learned, source
+from frfno.solver.slope import is_learned, right_hand_side, source
 from frfno.solver.solution import Solution
 
 
@@ -26,10 +25,15 @@ def differentiable(
     solve: Callable[..., Solution], problem: Problem, asked: Asked, forcing: Forcing | None
 ) -> Solution:
     """What `solve(tapes=…)` gives, as a function of every tensor that it depends on."""
+    problem = problem.started()
     solved, learned = Solved(problem.fused(), asked, forcing, {}), is_learned(problem)
     found, parameters = solve(tapes=solved.tapes, shortcuts=not learned), problem.equation.tracked
     uniform = not any(problem.nu.stride()[2:]) or not problem.nu.requires_grad
-    plain = forcing is None and problem.equation.is_linear and not parameters
+    plain = (
+        forcing is None
+        and problem.equation.is_linear
+        and not (parameters or learned or problem.is_driven())
+    )
     if plain and uniform and problem.operator().is_diagonal().all():
         posed = (replace(problem, time=torch.full_like(problem.time, t)) for t in asked.times)
         exact = torch.stack([base_field(one) for one in posed])
@@ -42,22 +46,40 @@ def differentiable(
             f"forcing {t!r}": forcing.attached(t) for t in (moments if forcing.function else [None])
         }
     if learned:
-        inputs |= {f"term {b}": _terms(problem, b, tape) for b, tape in solved.tapes.items()}
+        inputs |= {
+            f"term {b}": _terms(problem, b, tape, max(asked.times))
+            for b, tape in solved.tapes.items()
+        }
     wanted = {name: value for name, value in inputs.items() if value.requires_grad}
-    return replace(found, u=_Solve.apply(found.u, solved, list(wanted), *wanted.values()))
+    u = _Solve.apply(found.u, solved, list(wanted), *wanted.values())
+    if learned and problem.grid.data is not None:  # the walls' values are part of the result
+        walls = [
+            problem.at(np.full(len(problem), t)).grid.imposed(torch.zeros_like(u[0]))
+            for t in asked.times
+        ]
+        u = u + ((stacked := torch.stack(walls)) - stacked.detach())
+    return replace(found, u=u)
 
 
-def _terms(problem: Problem, sample: int, tape: Tape) -> Tensor:
-    """N after each step, as a function of whatever tensors it uses. Its gradient is the multiplier.
+def _terms(problem: Problem, sample: int, tape: Tape, end: float) -> Tensor:
+    """What N and the walls add after each step, as a function of whatever tensors they use.
 
-    Only its values are kept: it is evaluated again, a piece at a time, on the way back.
+    Its gradient is the multiplier. It is evaluated again, a piece at a time, on the way back.
     """
     states, pieces = torch.stack(tape.states), []
     one = problem[sample : sample + 1].detached().to(states.device, states.dtype)
-    for u in states.split(max(1, PIECE // states[0].numel())):
+    size = max(1, PIECE // states[0].numel())
+
+    def term(start: int) -> Tensor:
+        u = states[start : start + size]
+        many = one[np.zeros(len(u), int)].at(end * np.array(tape.forced_at[start : start + size]))
         with full_precision(u.device):
-            term = partial(source, one, spectral=tape.spectral)
-            pieces.append(checkpoint(term, u, use_reentrant=False))
+            if many.grid.data is None:
+                return source(many, u, spectral=tape.spectral)
+            return right_hand_side(many, many.grid.imposed(u))
+
+    for start in range(0, len(states), size):
+        pieces.append(checkpoint(term, start, use_reentrant=False))
     return torch.cat(pieces)
 
 

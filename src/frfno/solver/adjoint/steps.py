@@ -36,7 +36,9 @@ class AdjointStep(ImplicitStep):
         """Linearise N - J at a state."""
         found = self.linearisation(u, self.passes.norms(u))
         reaction = None if found.reaction is None else found.reaction.transpose(1, 2)
-        self.held = Jacobian(reaction, {axis: -v for axis, v in found.velocities.items()})
+        self.held = Jacobian(
+            reaction, {axis: -v for axis, v in found.velocities.items()}, found.stencil
+        )
         if not self.inert:
             with torch.enable_grad():
                 self.u = u.detach().requires_grad_()
@@ -64,12 +66,14 @@ def multipliers(
     weights: Float[Tensor, "batch node node"],
     given: Path,
     steps: np.ndarray,
+    times: np.ndarray | None,
     spectral: bool,
     tol: float,
 ) -> tuple[State, np.ndarray]:
     """Overwrite `given`, the gradient in u at each node, with λ; at node 0, with that in u₀.
 
-    Returns what N and J add to the gradient at held nodes, and which samples were solved.
+    `times` are those of the nodes, if N depends on time. Returns what N and J add
+    to the gradient at held nodes, and which samples were solved.
     """
     step, grid, flat = AdjointStep(problem, spectral), problem.grid, given.flatten(2)
     leading = weights.diagonal(0, 1, 2).double().cpu().numpy()
@@ -90,6 +94,8 @@ def multipliers(
                 continue
             guess, missed = _guess(recent, right, weight)
             size = step.passes.norms(guess).max(1, keepdims=True) * (missed < 0.3 * length)[:, None]
+            if times is not None:
+                step.set_time(times[:, n])
             step.at(path[:, n].contiguous())
             step.linearise(guess, weight, size := size.repeat(right.shape[1], 1))
             known, allowed = guess * spread(weight, guess) - right, np.full(len(right), tol)

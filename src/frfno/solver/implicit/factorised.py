@@ -34,6 +34,7 @@ class _Factors:
     solve: Solver
     entries: list[np.ndarray]
     size: np.ndarray
+    stencil: np.ndarray | None
 
 
 class Factorised:
@@ -77,15 +78,36 @@ class Factorised:
         speeds = [v / self.grid.spacing[axis] for axis, v in velocities.items()]
         size = sum((2 * speed.abs() for speed in speeds), floor)
         sizes, *entries = download(size, *self._local(weight, fields), *(2 * v for v in speeds))
+        stencils: Any = [None] * len(like)
+        if (stencil := jacobian.stencil) is not None:
+            stencils, fastest = (
+                download(stencil.values)[0],
+                np.maximum(fastest, stencil.growth(self.grid)),
+            )
         for b, held in enumerate(self.factors):
             own, drift = [entry[b] for entry in entries], np.inf
             if held is not None and len(own) == len(held.entries):
                 change = sum(np.abs(new - old) for new, old in zip(own, held.entries, strict=True))
                 drift = (change / np.maximum(held.size, sizes[b])).max()
+                if held.stencil is not None:  # waves for which it rivals the weight count most
+                    moved, whole = (
+                        np.abs(s).sum((1, 2)) for s in (stencils[b] - held.stencil, held.stencil)
+                    )
+                    drift += (moved / (weights[b] + np.sqrt(weights[b] * whole))).max()
             if not drift <= _MOST_DRIFT[self.grid.ndim] and np.isfinite(own).all():
-                matrix = self._matrix(b, own, list(velocities))
+                matrix = self._matrix(
+                    b,
+                    own,
+                    list(velocities),
+                    stencil and self._assembled(stencil.pattern.columns, stencils[b]),
+                )
                 self.factors[b], drift = (
-                    _Factors(solver_for(matrix, self.grid.ndim, self.components), own, sizes[b]),
+                    _Factors(
+                        solver_for(matrix, self.grid.ndim, self.components),
+                        own,
+                        sizes[b],
+                        stencils[b],
+                    ),
                     0.0,
                 )
             self.drift[b] = drift
@@ -117,7 +139,25 @@ class Factorised:
             return [weight + columns[0] if columns else weight]
         return [column + weight * unit for column, unit in zip(columns, units, strict=True)]
 
-    def _matrix(self, b: int, entries: list[np.ndarray], axes: list[int]) -> sparse.Sparse:
+    def _assembled(self, columns: np.ndarray, values: np.ndarray) -> sparse.Sparse:
+        """N's finite differences, from a `Stencil`."""
+        zero = np.zeros(columns.shape[1])
+        rows = [
+            [sparse.assembled(zero, list(zip(columns, block, strict=True))) for block in row]
+            for row in values
+        ]
+        matrix = self._oriented(sparse.blocks(rows))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _oriented(self, matrix: sparse.Sparse) -> sparse.Sparse:
+        if not self.transposed:
+            return matrix
+        return (diags_array(1 / self.weights) @ matrix.T @ diags_array(self.weights)).tocsr()
+
+    def _matrix(
+        self, b: int, entries: list[np.ndarray], axes: list[int], further: sparse.Sparse | None
+    ) -> sparse.Sparse:
         grid, count, mixes = self.grid, self.components, len(entries) > len(axes) + 1
         speeds, rows = entries[len(entries) - len(axes) :], []
         for c in range(count):
@@ -128,6 +168,7 @@ class Factorised:
             row[c] = sparse.upwind(grid, flow, entries[c * mixes][c])
             rows.append(row)
         local, (stencil, line) = sparse.blocks(rows), self._fixed(b)
+        local = local if further is None else local - further
         if line is not None:
             local = line @ local if self.transposed else local @ line
         matrix = local + stencil
@@ -135,9 +176,7 @@ class Factorised:
             free = diags_array(self.free)
             matrix = free @ matrix @ free + diags_array(1 - self.free)
         matrix = matrix.tocsr()
-        matrix.data *= self.weights.repeat(
-            np.diff(matrix.indptr)
-        )  # which makes diffusion symmetric
+        matrix.data *= self.weights.repeat(np.diff(matrix.indptr))  # so diffusion is symmetric
         return matrix
 
     def _fixed(self, b: int) -> tuple[Any, Any]:
@@ -151,9 +190,7 @@ class Factorised:
             [own[c] * m if m or c == k else None for k, m in enumerate(mixing[c])]
             for c in range(count)
         ]
-        stencil = sparse.blocks(rows)
-        if self.transposed:
-            stencil = diags_array(1 / self.weights) @ stencil.T @ diags_array(self.weights)
+        stencil = self._oriented(sparse.blocks(rows))
         if (power := 1 - float(operator.s[b])) > 0:
             constant, slope = _chord(power, *self.grid.eigenvalue_range())
             laplacian = sparse.diffusion(self.grid)

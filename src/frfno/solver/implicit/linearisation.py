@@ -3,9 +3,8 @@
 It only steers the iteration of an implicit step: what it misses costs time, not accuracy.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,12 +12,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import Equation, State
+from frfno.equations.probes import nonlinear, probe, traits
 from frfno.equations.problem import Problem
-from frfno.numerics.grids import Grid, Interior, Spectrum
+from frfno.numerics.grids import Grid
 from frfno.runtime.devices import download
 from frfno.runtime.precision import constant
+from frfno.solver.implicit.stencil import Stencil, stencil
 from frfno.solver.implicit.sweeps import spread
-from frfno.solver.slope import conformed, nonlinear
+from frfno.solver.slope import conformed
 
 Reaction = Float[Tensor, "batch component component *interior"]
 AMPLIFYING = 4.0  # e-folds of growth, beyond which a transform's rounding or ripple can matter
@@ -26,59 +27,11 @@ AMPLIFYING = 4.0  # e-folds of growth, beyond which a transform's rounding or ri
 
 @dataclass(frozen=True)
 class Jacobian:
-    """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ), with the velocities by axis."""
+    """N(u + δ) - J δ ≈ N(u) + reaction·δ - Σ ∂(velocity·δ) + stencil·δ; velocities are by axis."""
 
     reaction: Reaction | None
     velocities: dict[int, State]
-
-
-@dataclass(frozen=True)
-class _Probe:
-    """Makes a grid report the velocity along one axis where it would advect by it."""
-
-    axis: int = -1
-    still: bool = False  # all that is not pointwise gives zero
-    advected: set[int] = field(default_factory=set, compare=False)
-
-    def advection(self, u: Interior, velocity: Interior, axis: int) -> Interior:
-        self.advected.add(axis)
-        return (
-            velocity.expand_as(u).clone(memory_format=torch.contiguous_format)
-            if axis == self.axis
-            else torch.zeros_like(u)
-        )
-
-    def self_advection(self, u: Interior, axis: int) -> Interior:
-        return self.advection(u, u, axis)
-
-    def counter_advection(self, u: Interior, axis: int) -> Interior:
-        return self.advection(u, -u, axis)
-
-    def transport(self, u: Interior, velocity: Sequence[Interior]) -> Interior:
-        self.advected.update(range(len(velocity)))
-        return self.advection(u, velocity[self.axis], self.axis % len(velocity))
-
-    def derivative(self, u: Interior, axis: int) -> Interior:
-        return torch.zeros_like(u) if self.still else super().derivative(u, axis)  # type: ignore[misc]
-
-    def flux_derivative(self, flux: Interior, axis: int) -> Interior:
-        return torch.zeros_like(flux) if self.still else super().flux_derivative(flux, axis)  # type: ignore[misc]
-
-    def inverse(self, spectrum: Spectrum) -> Interior:
-        u = super().inverse(spectrum)  # type: ignore[misc]
-        return u.zero_() if self.still else u
-
-
-@constant
-def _probe_class(kind: type[Grid]) -> type:
-    return type("Probe", (_Probe, kind), {"__eq__": kind.__eq__, "__hash__": kind.__hash__})
-
-
-def _probe(grid: Grid, axis: int = -1, *, still: bool = False) -> Grid:
-    probe: Any = object.__new__(_probe_class(type(grid)))
-    vars(probe).update({f.name: getattr(grid, f.name) for f in fields(grid)})
-    vars(probe).update(axis=axis, still=still, advected=set())
-    return probe
+    stencil: Stencil | None = None
 
 
 @constant
@@ -109,37 +62,56 @@ class Linearisation:
     _PATIENCE = 8  # calls between two looks for a reaction, while none has been seen
 
     def __init__(self, equation: Equation, grid: Grid, u: State) -> None:
-        self.equation, self.still, self.calm = equation, _probe(grid, still=True), _probe(grid)
-        conformed(first := self._value(u, self.still), u)
-        self.grid, self.eps = (
-            grid,
-            max(torch.finfo(v.dtype).eps for v in (u, first) if v.is_floating_point()),
+        self.equation, self.grid, self.reach = equation, grid, traits(equation, grid, u).reach
+        self.still, self.calm, self.near = (
+            probe(grid, still=True),
+            probe(grid),
+            probe(grid, near=True),
         )
-        self.probes = {axis: _probe(grid, axis) for axis in sorted(vars(self.still)["advected"])}
+        conformed(first := self._value(u, self.still), u)
+        self.eps = max(torch.finfo(v.dtype).eps for v in (u, first) if v.is_floating_point())
+        self.probes = {axis: probe(grid, axis) for axis in sorted(self.still.notes.advected)}
         self.coupling = None
         if equation.coupling is not None:
             self.coupling = u.new_tensor(equation.coupling)[(None, ..., *[None] * grid.ndim)]
         self.reacts, self.only_advects, self.calls = False, False, 0
 
     def __call__(self, u: State, size: np.ndarray) -> Jacobian:
-        return Jacobian(self.reaction(u, size), self.velocities(u))
+        reaction = self.reaction(u, size)
+        return Jacobian(reaction, self.velocities(u), self._stencil(u, size, reaction))
+
+    def set_time(self, time: Tensor | float) -> None:
+        for each in self.still, self.calm, self.near, *self.probes.values():
+            each.time = time
+
+    def _nudge(self, u: State, size: np.ndarray) -> Tensor:
+        return spread((self.eps / u[0, 0].numel()) ** 0.5 * (size + (size == 0)), u)
+
+    def _stencil(self, u: State, size: np.ndarray, reaction: Reaction | None) -> Stencil | None:
+        if not self.reach:
+            return None
+        term = partial(self._value, grid=self.near)
+        found = stencil(term, u, self._nudge(u, size), self.grid, self.reach)
+        if self.reacts and reaction is not None:  # it is counted apart
+            own = reaction if self.coupling is None else reaction + self.coupling
+            found.values[..., found.values.shape[3] // 2, :] -= own.flatten(3)
+        return found
 
     def _value(self, u: State, grid: Grid) -> State:
         return nonlinear(self.equation, u, grid)
 
     def is_pointwise(self, u: State) -> bool:
         """Whether N takes no derivative from the grid, as far as this u shows."""
-        return not self.probes and torch.equal(
+        return not (self.probes or self.reach) and torch.equal(
             self._value(u, self.still), self._value(u, self.grid)
         )
 
     def reaction(self, u: State, size: np.ndarray) -> Reaction | None:
         """`size` is the norm of a typical field, for each sample and component."""
-        looking = self.reacts or self.calls % self._PATIENCE == 0
+        looking = self.reacts or self.reach or self.calls % self._PATIENCE == 0
         self.calls += 1
         if looking and not self.equation.is_linear:
-            share = (self.eps / u[0, 0].numel()) ** 0.5
-            nudge = spread(share * (size + (size == 0)), u)
+            nudge = self._nudge(u, size)
             base, columns = self._value(u, self.still), []
             for c in range(count := u.shape[1]):
                 step = nudge if count == 1 else nudge[:, c : c + 1]
@@ -159,9 +131,7 @@ class Linearisation:
         if self.calls % self._PATIENCE == 1:
             self.only_advects = not bool(self._value(u, self.calm).any())
         rest = 0 if self.only_advects else self._value(u, self.calm)
-        return {
-            axis: (rest - self._value(u, probe)).to(u.dtype) for axis, probe in self.probes.items()
-        }
+        return {axis: (rest - self._value(u, own)).to(u.dtype) for axis, own in self.probes.items()}
 
 
 def e_folds(problem: Problem, u: State, end: np.ndarray | float) -> np.ndarray:

@@ -98,6 +98,7 @@ class March:
         self.unit = self.ends**-alpha  # the memory's weight for a step over the whole solve
         self.noise, self.largest = NOISE * torch.finfo(dtype).eps, torch.finfo(dtype).max ** 0.45
         folding = min(1e-5, max(self.controllers["tolerance"].min() / 10, self.noise / 30))
+        self.timed = problem.is_timed()
         self.history = History(self.u.flatten(1), folding)
         self.norms = self.step.passes.norms
         self.scales = scales = np.zeros(self.u.shape[:2], error_norm.SCALES)
@@ -135,6 +136,8 @@ class March:
                 self._try_step(running)
 
     def _choose_first_step(self) -> None:
+        if self.timed:
+            self.step.set_time(ROUNDING * self.ends)
         size = self._size(self.scales["recent"].copy())
         slope = self.norms(self.step.source(self.u) - self.step.operator(self.u))
         rate = np.nan_to_num(np.divide(slope, size, out=np.zeros_like(size), where=size > 0).max(1))
@@ -154,8 +157,8 @@ class March:
         controller.propose_steps(controllers, plan.times, plan.edges, plan.scales)
         ahead, known, weight = self.history.step(controllers, self.memory, self.ends)
         ahead, known = ahead.view(shape), known.view(shape)
-        if self.task.forcing is not None:
-            known = known - self._forcing()
+        if self.task.forcing is not None or self.timed:
+            ahead, known = self._driven(ahead, known)
         guess, pace = self.u + ahead, self.norms(ahead)
         size, (allowed, error) = self._size(pace), np.empty((2, len(controllers)))
         growth = self.step.linearise(guess, weight, size)
@@ -198,20 +201,28 @@ class March:
         tape.states.append(self.u[b])
         tape.nodes.append((c["sigma"][n], c["origin"][n], c["begin"][n] + c["steps"] - n))
         tape.snapshots += [len(tape)] * c["passed"]
-        if self.task.forcing is not None:
+        if self.task.forcing is not None or self.timed:
             tape.forced_at.append(float(self.forced_at[b]))
 
-    def _forcing(self) -> State:
-        """At a jump, a step that ends there sees the value before it, and the next that after."""
-        assert self.task.forcing is not None
+    def _driven(self, ahead: State, known: State) -> tuple[State, State]:
+        """Those two, with the walls' values and the forcing at the end of the step being tried.
+
+        At a jump, a step that ends there sees the value before it, and the next that after.
+        """
         edges = self.task.schedule.edges
         segment = np.minimum(self.controllers["segment"], len(edges) - 2)
         after, before = edges[segment] * (1 + ROUNDING), edges[segment + 1] * (1 - ROUNDING)
         self.forced_at = np.clip(self.controllers["time"], after, before)
         times = self.forced_at * self.ends
-        return self.problem.grid.interior(self.task.forcing.at(times, self.samples)).to(
-            self.u.dtype
-        )
+        if self.timed:
+            self.step.set_time(times)
+            if (grid := self.step.problem.grid).data is not None:
+                ahead = grid.hold(ahead, grid.imposed(self.u) - self.u)
+        if self.task.forcing is not None:
+            known = known - self.problem.grid.interior(
+                self.task.forcing.at(times, self.samples)
+            ).to(known.dtype)
+        return ahead, known
 
     def _record(self, samples: np.ndarray, increment: State) -> None:
         """Store the snapshots that these samples' last steps have passed."""

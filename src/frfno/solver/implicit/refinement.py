@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from frfno.equations.walls import WallData
 from frfno.runtime.devices import upload
 from frfno.solver.forcing import ROUNDING, Forcing
 from frfno.solver.implicit import controller
 from frfno.solver.implicit.controller import Schedule
 from frfno.solver.implicit.linearisation import pace
 from frfno.solver.implicit.march import March, Pass, Task
-from frfno.solver.implicit.survey import Survey, sensitivity, values
+from frfno.solver.implicit.survey import CELLS, Survey, changes, sensitivity, values
 from frfno.solver.implicit.sweeps import norms
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.report import UnstableError
@@ -60,6 +61,15 @@ def task_for(
             survey = Survey(sensitivity(forcing), True, end, jumps, most=max_steps // 40)
             fineness = _UNSEEN_JUMP if len(survey.jumps) > len(jumps) else 1
             jumps, scales = survey.jumps, np.minimum(scales, _UNSEEN_FORCING * survey.scales)
+    if problem.is_timed():
+        if isinstance(data := problem.grid.data, WallData):
+            sharp = np.array(data.sharp_times(2 * end / CELLS)) / end
+            jumps = np.concatenate([jumps, sharp[(sharp > 0) & (sharp < 1)]])
+        survey = Survey(changes(problem, end), True, end, jumps, most=max_steps // 40)
+        jumps, scales = (
+            survey.jumps,
+            np.minimum(scales, survey.scales) if len(scales) else survey.scales,
+        )
     edges = [0.0]
     for jump in np.sort(jumps).tolist():
         near = np.abs(times - jump) <= 4 * ROUNDING * jump
@@ -224,7 +234,8 @@ def _richardson(apart: float, ratio: float, earlier_apart: float, earlier_ratio:
 
 def _needs_double(task: Task, samples: np.ndarray) -> np.ndarray:
     problem = task.problem[samples]
-    if task.tol < TIGHTEST_SINGLE or problem.u0.dtype == torch.float64:
+    # Finite differences in N magnify rounding, and so does their Jacobian's difference quotient.
+    if task.tol < TIGHTEST_SINGLE or problem.u0.dtype == torch.float64 or problem.traits().reach:
         return np.ones(len(samples), bool)
     nu, size = problem.nu.flatten(2), problem.u0.flatten(1).abs().amax(1)
     if task.driven is not None:

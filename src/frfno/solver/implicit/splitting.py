@@ -149,7 +149,7 @@ class Splitting:
             np.zeros(counts[0]),
             (self.lowest, self.highest),
         )
-        bits = np.empty(nu.shape[2], f"i{nu.itemsize}")
+        bits = np.empty(nu.shape[2] + 1, f"i{nu.itemsize}")
         _split(nu, weights, rate, speed, *ends, bits, self.shift, growth, *fields)
         self.inverse = torch.from_numpy(inverse.reshape(*counts, 1, *nodes))
         p = torch.from_numpy(self.shift.astype(nu.dtype))

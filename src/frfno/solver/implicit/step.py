@@ -41,7 +41,10 @@ class ImplicitStep:
         self.progress["contraction"] = 0.5
         self.ridge, mismatch = 10 * torch.finfo(u.dtype).eps, self.operator.mismatch()
         self.preconditioner: Preconditioner
-        if local or mismatch > _MOST_MISMATCH:
+        grid = problem.grid
+        # On a line, the dense transform of walls by end costs more than a factorisation.
+        slow = grid.ndim == 1 and grid.differences and not grid.axes[0].fast
+        if local or slow or self.linearisation.reach or mismatch > _MOST_MISMATCH:
             from frfno.solver.implicit.factorised import Factorised  # loads SciPy's solvers
 
             self.preconditioner = Factorised(self.operator, self.transposed)
@@ -54,6 +57,12 @@ class ImplicitStep:
         step.progress, step.linearisation = self.progress[kept], self.linearisation
         step.preconditioner.inherit(self.preconditioner, kept)
         return step
+
+    def set_time(self, times: np.ndarray) -> None:
+        """Take N and the walls at each sample's time from now on."""
+        self.problem = self.problem.at(times)
+        self.operator = self.operator.at(time := self.problem.grid.time)
+        self.linearisation.set_time(time)
 
     def apply(self, u: State, *, walls: bool) -> State:
         """A u, with or without the walls' values."""

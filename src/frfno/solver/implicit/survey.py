@@ -4,22 +4,49 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
+from frfno.equations.problem import Problem
 from frfno.runtime.autograd import leaves
 from frfno.solver.forcing import ROUNDING, Forcing
+from frfno.solver.slope import source
 
-_CELLS = 512  # so a pulse that lasts 0.2 % of the solve is seen
+CELLS = 512  # so a pulse that lasts 0.2 % of the solve is seen
 
-Signal = Callable[[float], Tensor]  # of time; (batch, component, values)
+_AT_ONCE = 2**18  # values
+
+Signal = Callable[[np.ndarray], Float[Tensor, "time batch component values"]]
 
 
 def values(forcing: Forcing) -> Signal:
-    def signal(t: float) -> Tensor:
+    def at(t: float) -> Tensor:
         field = forcing.problem.grid.interior(forcing(t))
         return (field if field.stride(0) else field[:1]).flatten(2)
 
-    return signal
+    return lambda times: _stacked([at(t) for t in times.tolist()])
+
+
+def _stacked(fields: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*fields))
+
+
+def changes(problem: Problem, end: float) -> Signal:
+    """How N, at a fixed u, and the walls' values differ from what they are halfway."""
+    one = problem[:1].to(problem.u0.device, torch.float64)
+    u = one.grid.interior(one.u0)
+    u = u + (u.abs().max() + (not u.any())) / 7  # so that a term in u shows, even from rest
+
+    @torch.no_grad()
+    def whole(times: np.ndarray) -> Tensor:
+        many = one[np.zeros(len(times), int)].at(times)
+        state, grid = u.expand(len(times), *u.shape[1:]).contiguous(), many.grid
+        inflow, held = grid.inflow(state), grid.imposed(torch.zeros_like(state))
+        parts = [source(many, state), held, *[inflow] * (inflow is not None)]
+        return torch.cat(parts, 1).flatten(2).nan_to_num(0, 0, 0)[:, None]  # type: ignore[arg-type]
+
+    halfway = whole(np.array([end / 2]))
+    return lambda times: whole(times) - halfway
 
 
 def sensitivity(forcing: Forcing) -> Signal:
@@ -37,7 +64,7 @@ def sensitivity(forcing: Forcing) -> Signal:
             )
         return (tensor * directions[key][0]).sum()
 
-    def signal(t: float) -> Tensor:
+    def at(t: float) -> Tensor:
         field = forcing.attached(t)
         total, tensors = field.new_zeros(1, 1, 1).detach().cpu(), leaves(field)
         if tensors:
@@ -50,7 +77,7 @@ def sensitivity(forcing: Forcing) -> Signal:
                 total += projected(id(leaf), slope, leaf).cpu()
         return total
 
-    return signal
+    return lambda times: _stacked([at(t) for t in times.tolist()])
 
 
 class Survey:
@@ -66,13 +93,16 @@ class Survey:
         self, signal: Signal, varies: bool, end: float, given: np.ndarray, most: int
     ) -> None:
         self.signal, self.end = signal, end
-        first = signal(end / 2)
+        first = signal(np.array([end / 2]))[0]
         noise = np.random.RandomState(0).standard_normal((first.shape[2], 2))
         self.directions = torch.from_numpy(noise).to(first.device)
-        times = np.linspace(0, 1, _CELLS + 1 if varies else 1)
-        times[0] = 1e-3 / _CELLS  # it may be singular at 0
+        times = np.linspace(0, 1, CELLS + 1 if varies else 1)
+        times[0] = 1e-3 / CELLS  # it may be singular at 0
         times[-1] *= 1 - ROUNDING
-        marks = np.stack([self._mark(t) for t in times.tolist()])
+        parts = np.array_split(times, min(len(times), 1 + len(times) * first.numel() // _AT_ONCE))
+        found_marks = [self._marks(part) for part in parts]
+        shape = np.broadcast_shapes(*(m.shape[1:] for m in found_marks))
+        marks = np.concatenate([np.broadcast_to(m, (len(m), *shape)) for m in found_marks])
         self.size, self.jumps, self.scales = marks[..., 0].max(0), given, np.empty(0)
         if not varies:
             return
@@ -86,16 +116,16 @@ class Survey:
         )
         # A fourth difference is (cell / scale)⁴, unless it spans a jump.
         roughness = np.maximum(np.abs(np.diff(marks, 4, axis=0)).max(1) - noise_level, 1e-300)
-        for position in (self.jumps * _CELLS).tolist():
+        for position in (self.jumps * CELLS).tolist():
             roughness[max(int(np.ceil(position - 4 - 1e-6)), 0) : int(position + 1e-6) + 1] = 1e-300
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 3), 4)
-        self.scales = windows.max(1) ** -0.25 / _CELLS
+        self.scales = windows.max(1) ** -0.25 / CELLS
 
-    def _mark(self, t: float) -> np.ndarray:
+    def _marks(self, times: np.ndarray) -> np.ndarray:
         """The norm and two random projections of each sample's and component's field."""
-        field = self.signal(t * self.end).double()
+        field = self.signal(times * self.end).double()
         return (
-            torch.cat([field.norm(dim=2, keepdim=True), field @ self.directions], 2).cpu().numpy()
+            torch.cat([field.norm(dim=3, keepdim=True), field @ self.directions], 3).cpu().numpy()
         )
 
     def _find_jumps(
@@ -113,8 +143,8 @@ class Survey:
             ends, values = times[cell : cell + 2].tolist(), list(marks[cell : cell + 2])
             while ends[1] - ends[0] > ROUNDING * ends[1] / 8:
                 middle = sum(ends) / 2
-                value = (self._mark(middle) * self.unit).ravel()
-                drift = usual[cell] * _CELLS * (middle - ends[0])
+                value = (self._marks(np.array([middle]))[0] * self.unit).ravel()
+                drift = usual[cell] * CELLS * (middle - ends[0])
                 halves = [np.abs(d - drift).max() for d in (value - values[0], values[1] - value)]
                 if max(halves) < excess[cell] / 3:
                     break

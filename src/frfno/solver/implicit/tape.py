@@ -17,7 +17,7 @@ class Tape:
 
     Attributes:
         nodes: For each step, σ at its end, and the time and node at which its segment starts.
-        forced_at: When each step read the forcing.
+        forced_at: When each step read the forcing, N and the walls, if they vary.
         snapshots: For each snapshot, the step that passed it.
     """
 

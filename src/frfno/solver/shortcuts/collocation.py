@@ -26,7 +26,7 @@ def suits(problem: Problem) -> np.ndarray:
     equation, grid = problem.equation, problem.grid
     plain = equation.components == 1 and equation.diffusion is None and not equation.flow_axes
     small = len(problem) <= _MOST_SAMPLES and math.prod(grid.shape) <= _MOST_NODES
-    if not (plain and small and grid.fused and not grid.holds):
+    if not (plain and small and grid.fused and not grid.lifted):
         return np.zeros(len(problem), bool)
     return problem.operator().is_symmetric()
 
@@ -56,7 +56,7 @@ def _solve_one(
         return rates is None or float(rates.abs().max()) * clock <= _MILD**alpha
 
     u0 = first.numpy().reshape(1, -1)
-    if local.probes or not mild(u0):
+    if local.probes or local.reach or not mild(u0):
         return None
     rates, to_modes, from_modes = _diagonalised(problem)
     start, wanted = u0 @ to_modes, (times / times[-1]) ** alpha

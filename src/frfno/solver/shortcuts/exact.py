@@ -23,7 +23,8 @@ def solve(request: Request) -> Solution | None:
     part, solution, tol = request.problem_in(torch.float64), Solution.pending(request), request.tol
     grid, equation, stretch = part.grid, part.equation, upload(request.stretch, part.u0.device)
     nu = part.per_sample(grid.interior(part.nu).flatten(2)[..., 0])
-    first, worst = grid.interior(part.u0).flatten(2).norm(dim=2), torch.zeros_like(part.alpha)
+    u0, worst = grid.interior(part.u0), torch.zeros_like(part.alpha)
+    first = torch.maximum(*(u.flatten(2).norm(dim=2) for u in (u0, u0 - grid.lift(u0))))
     ways = [(False, _TABLE_ERROR), (True, _DIRECT_ERROR)]
     if equation.diffusion is not None or equation.coupling is not None:
         first, ways = first.amax(1, keepdim=True), [(True, _SYSTEM_ERROR)]

@@ -174,7 +174,7 @@ def _space(request: Request, spectral: bool) -> _Space | None:
     lift = grid.lift(u0)
 
     def field(modes: Tensor) -> Tensor:
-        return grid.inverse(modes) + lift if grid.holds else grid.inverse(modes)
+        return grid.inverse(modes) + lift if grid.lifted else grid.inverse(modes)
 
     return _Space(
         grid.transform(u0 - lift),

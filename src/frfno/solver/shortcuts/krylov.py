@@ -37,7 +37,7 @@ def solve(request: Request) -> Solution | None:
     alpha, moments = memory.order, upload(times[:, None] * request.stretch, part.u0.device)
     u0 = grid.interior(part.u0).contiguous()
     lift, first = grid.lift(u0), norms(u0)[:, 0]
-    step = ImplicitStep(replace(part, u0=grid.embed(u0 - lift)), u0)
+    step = ImplicitStep(replace(part, grid=replace(grid, data=None), u0=grid.embed(u0 - lift)), u0)
 
     def weigh(rows: Tensor) -> Tensor:
         return step.operator.weigh(rows.view(u0.shape)).view(len(u0), 1, -1)
@@ -46,10 +46,11 @@ def solve(request: Request) -> Solution | None:
     decades = alpha * np.log10(times[-1] / times[0])
     shifts = np.ceil(decades).astype(int) + 1
 
-    least = FLOOR * first
-    if step.operator.is_conservative():  # the mean is kept apart, and so kept exactly
+    if (
+        conservative := step.operator.is_conservative()
+    ):  # the mean is kept apart, and so kept exactly
         lift = (u0 * (cells := grid.quadrature(u0))).sum(grid.dims, keepdim=True) / cells.sum()
-        least = np.maximum(least, norms(lift := lift.expand_as(u0))[:, 0])
+        lift = lift.expand_as(u0)
     basis = u0.new_zeros(len(u0), 0, u0[0].numel())
     matrix = u0.new_zeros(len(u0), _LARGEST, _LARGEST)
     going, answers, v = np.ones(len(u0), bool), [], u0 - lift
@@ -68,7 +69,10 @@ def solve(request: Request) -> Solution | None:
             plain = basis @ basis.mT  # for norms without the operator's weight
             earlier = torch.stack([answers[max(m - 2 - shifts[b], 0)][b] for b in range(len(u0))])
             size, apart = (_norms(c[..., :m], plain) for c in (answers[-1], answers[-1] - earlier))
-            error = (apart / np.maximum(size, least[:, None] + 1e-300)).max(1)
+            if grid.lifted or conservative:
+                whole = answers[-1][..., :m] @ basis + lift.flatten(1)[:, None]
+                size = whole.norm(dim=2).cpu().numpy()
+            error = (apart / np.maximum(size, FLOOR * first[:, None] + 1e-300)).max(1)
             if (met := going & (error <= tol) & (m > 2 + shifts)).any():
                 index = upload(met.nonzero()[0], u0.device)
                 u = (answers[-1][index, :, :m] @ basis[index]).transpose(0, 1)

@@ -103,11 +103,13 @@ def _attempt(
     solution.kappa[group] = stepper.kappa
 
     first, last, change = (
-        f.flatten(1).double().norm(dim=1) for f in (part.u0, stepper.u, stepper.increment)
+        f.flatten(1).double().norm(dim=1) for f in (part.started().u0, stepper.u, stepper.increment)
     )
     # A blow-up that is still finite gains most of its size in the last step. So does a short
     # forced solve from rest, which is why that is not judged.
-    runaway = (change > torch.maximum(first, last / 2)) & (forcing is None or steps > 8)
+    runaway = (change > torch.maximum(first, last / 2)) & (
+        (forcing is None and not part.is_driven()) or steps > 8
+    )
     scale = torch.maximum(first, last)
     return last.isfinite() & ~runaway & (defect <= _LARGEST_DEFECT * scale)
 
@@ -163,10 +165,10 @@ def _doubtful(problem: Problem, scheme: Scheme, steps: np.ndarray) -> np.ndarray
     contrast = (nu.amax(2) / nu.amin(2)).amax(1).double().cpu().numpy()
     alpha = problem.alpha.detach().double().cpu().numpy()
     rate = np.full(len(problem), np.abs(equation.coupling or 0).max(), float)
-    if not (equation.is_linear or equation.flow_axes):
+    if not (equation.is_linear or equation.flow_axes) or equation.component_names:
         rate += net_rate(problem).detach().cpu().numpy()
     with np.errstate(over="ignore"):
         turns = (rate * equation.horizon**alpha) ** (1 / alpha)
     # The sweeps lag where ν is small. These steps per unit of contrast keep that near `_FAR`.
     lagging = (contrast > 6) & (steps < (8 if scheme.accurate else 22) * contrast)
-    return lagging | (turns * turns > _FAR * steps)
+    return lagging | (turns * turns > _FAR * steps) | problem.is_timed()

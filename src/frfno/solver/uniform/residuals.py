@@ -18,7 +18,9 @@ def last_step_residual(
     """b₀u - H - τ^α F(u): what `u` leaves of the equation of the solver's last step."""
     u, history = problem.grid.interior(u), problem.grid.interior(history)
     b0 = problem.per_sample(torch.lgamma(2 - problem.alpha).neg().exp())
-    return b0 * (u - history - problem.per_sample(kappa) * right_hand_side(problem, u))
+    return b0 * (
+        u - history - problem.per_sample(kappa) * right_hand_side(problem.at(problem.time), u)
+    )
 
 
 def trajectory_residual(
@@ -35,7 +37,13 @@ def trajectory_residual(
     residuals = []
     for n in range(count):
         derivative = sum(weights[:, j : j + 1] * increments[n - j] for j in range(n + 1))
-        residuals.append(b0 * (derivative - kappa * right_hand_side(problem, levels[n + 1])))
+        residuals.append(
+            b0
+            * (
+                derivative
+                - kappa * right_hand_side(problem.at(problem.time * (n + 1) / count), levels[n + 1])
+            )
+        )
     return torch.stack(residuals)
 
 

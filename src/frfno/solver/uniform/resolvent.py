@@ -28,7 +28,7 @@ class Resolvent:
         nu = self.grid.interior(problem.nu)
         largest = nu.amax(self.grid.dims)
         self.operator = problem.operator()
-        self.splits = self.operator.mismatch() == 1
+        self.splits = self.operator.mismatch() == 1 and not problem.is_driven()
         self.shortfall = (1 - nu / problem.per_sample(largest)).nan_to_num(0) * self.splits
         self.rate = self.grid.symbol_power(problem.s) * (largest * kappa[:, None])
 

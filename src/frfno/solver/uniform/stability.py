@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from frfno.equations.probes import nonlinear
 from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid
 from frfno.solver.report import UnstableError
@@ -24,11 +25,13 @@ def net_rate(problem: Problem) -> Float[Tensor, "batch"]:
     problem = problem.discretised(accurate=False)
     equation, grid = problem.equation, problem.grid
     u = grid.interior(problem.u0)
-    parity = sum(x / h for x, h in zip(grid.coordinates(u), grid.spacing, strict=True))
+    parity = sum(x / h for x, h in zip(grid.offsets(u), grid.spacing, strict=True))
     size = 1e-3 * u.flatten(1).abs().amax(1)
     size = problem.per_sample(torch.where(size > 0, size, 1e-12))
     probe = size * grid.interior(torch.cos(math.pi * torch.as_tensor(parity).round()))
-    change = conformed(equation.nonlinear(u + probe, grid) - equation.nonlinear(u - probe, grid), u)
+    change = conformed(
+        nonlinear(equation, u + probe, grid) - nonlinear(equation, u - probe, grid), u
+    )
     shortest = (2 / max(grid.spacing)) ** (2 * problem.per_sample(problem.s))
     damping = 1.3 * shortest * grid.interior(problem.nu)
     return (change.abs() / (4 * size) - damping).flatten(1).amax(1).clamp_min(0)

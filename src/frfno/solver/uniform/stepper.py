@@ -1,14 +1,18 @@
 """One time step for a batch, with no host synchronisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from frfno.equations.base import State
+from frfno.equations.probes import nonlinear
 from frfno.equations.problem import Problem
 from frfno.memory.sums import caputo_memory
+from frfno.solver.slope import conformed
 from frfno.solver.uniform.resolvent import Resolvent
 from frfno.solver.uniform.schemes import Scheme
 
@@ -24,12 +28,12 @@ class Stepper:
     def __init__(
         self, problem: Problem, scheme: Scheme, steps: int, forcing: Forcing | None = None
     ) -> None:
-        self.problem = problem = problem.discretised(accurate=scheme.accurate)
+        self.problem = problem = problem.discretised(accurate=scheme.accurate).started()
         self.scheme, self.forcing = scheme, forcing
         self.step_size, self.taken = problem.equation.horizon / steps, 0
         self.u = problem.grid.interior(problem.u0).clone(memory_format=torch.contiguous_format)
         # Between held walls, the sweeps act on u less the harmonic function of their values.
-        self.lift = problem.grid.lift(self.u) if problem.grid.holds else None
+        self.lift = problem.grid.lift(self.u) if problem.grid.lifted else None
         self.increment = self.past = self.previous_sweep = torch.zeros_like(self.u)
         self.memory = caputo_memory(scheme.weights(problem.alpha, steps), self.u)
         self.kappa = scheme.scale(problem.alpha, self.step_size).to(self.u.dtype)
@@ -59,6 +63,8 @@ class Stepper:
             if self.forcing is not None:
                 slope = slope + self.resolvent.kappa * self.forcing(0.0)
             known.add_(slope, alpha=0.5)
+        if self.problem.is_timed():
+            self._set_time((self.taken + 1) * self.step_size)
         if scheme.accurate and self.taken >= len(scheme.start):
             # Extrapolating N as well would be more accurate, but halves the stable step.
             damping = torch.lerp(self.earlier_damping, damping, 2.0)
@@ -77,6 +83,13 @@ class Stepper:
             self.increment, damping = self.resolvent.sweep(u, lowered, given, damping)
         self.earlier_damping, self.damping = self.damping, damping
 
+    def _set_time(self, time: float) -> None:
+        grid = self.problem.at(np.full(len(self.u), time)).grid
+        self.problem = replace(self.problem, grid=grid)
+        self.resolvent.operator = self.resolvent.operator.at(grid.time)
+        self.u.copy_(grid.imposed(self.u))
+        self.lift = self.resolvent.operator.lift
+
     def _lowered(self, u: State) -> State:
         return u if self.lift is None else u - self.lift
 
@@ -84,4 +97,6 @@ class Stepper:
         equation = self.problem.equation
         if equation.is_linear:
             return known
-        return torch.addcmul(known, resolvent.kappa, equation.nonlinear(x, self.problem.grid))
+        return torch.addcmul(
+            known, resolvent.kappa, conformed(nonlinear(equation, x, self.problem.grid), x)
+        )

@@ -1,0 +1,93 @@
+"""u0, ν or a forcing, given as formulas."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frfno.equations.base import Equation
+from frfno.formulas.fields import on_nodes
+from frfno.formulas.reader import read
+from frfno.formulas.tree import Node
+from frfno.numerics.grids import Grid
+from frfno.runtime.allocator import require_memory
+
+
+def is_formula(value: Any) -> bool:
+    """A text; or for the components, a mapping, or a list with a text in it."""
+    listed = isinstance(value, list | tuple) and any(isinstance(item, str) for item in value)
+    return listed or isinstance(value, str | Mapping)
+
+
+def grid_of(equation: Equation, nodes: Any) -> Grid:
+    """That of `nodes=`: a number for all axes, or one for each."""
+    if not equation.ndim:
+        if nodes is not None:
+            raise ValueError("nodes has no effect with ndim=0, which has no grid: leave it out")
+        return equation.grid(1)
+    if nodes is None:
+        raise ValueError("u0 is a formula, and so has no grid: give one, as in nodes=129")
+    shape = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * equation.ndim
+    if len(shape) != equation.ndim or not all(
+        isinstance(n, Integral) and int(n) > 1 for n in shape
+    ):
+        raise ValueError(
+            f"nodes={nodes!r} is not allowed: give a whole number, or {equation.ndim} of them"
+        )
+    require_memory(
+        "nodes",
+        nodes,
+        8.0 * equation.components * float(torch.tensor(shape, dtype=torch.float64).prod()),
+    )
+    return equation.grid(tuple(map(int, shape)))
+
+
+@dataclass(frozen=True)
+class FieldFormula:
+    """One formula for all components, or one for each. It may use the equation's parameters."""
+
+    trees: tuple[Node, ...]
+    equation: Equation
+
+    @classmethod
+    def of(cls, key: str, given: Any, equation: Equation, *, timed: bool = False) -> "FieldFormula":
+        names = list(equation.component_names)
+        if isinstance(given, Mapping):
+            if not names or set(given) != set(names):
+                raise ValueError(
+                    f"{key} names {list(given)}, and the components are {names or 'unnamed'}"
+                )
+            given = [given[name] for name in names]
+        texts = list(given) if isinstance(given, list | tuple) else [given]
+        if len(texts) not in (1, equation.components):
+            raise ValueError(
+                f"{key} lists {len(texts)} formulas, for {equation.components} component(s): give "
+                "one for all, or one for each"
+            )
+        known = [*equation.formula_constants, *["t"] * timed]
+        defined = {
+            k: tree
+            for k, tree in equation.formula_definitions.items()
+            if timed or "t" not in tree.names
+        }
+        texts = [float(text) if isinstance(text, Real) else text for text in texts]
+        return cls(
+            tuple(read(key, text, equation.ndim, known, defined) for text in texts), equation
+        )
+
+    @property
+    def is_timed(self) -> bool:
+        return any("t" in tree.names for tree in self.trees)
+
+    def __call__(self, grid: Grid, device: torch.device, time: float = 0.0) -> Tensor:
+        """(1, 1 or component, *nodes), in float64."""
+        values = [
+            on_nodes(tree, grid.at(time), self.equation.formula_constants, device)
+            for tree in self.trees
+        ]
+        fields = [torch.as_tensor(v, dtype=torch.float64) for v in values]
+        where = next((f.device for f in fields if f.ndim), fields[0].device)
+        return torch.stack([field.to(where).expand(grid.shape) for field in fields])[None]
