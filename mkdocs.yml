@@ -38,6 +38,7 @@ nav:
   - Solve:
       - solver.md
       - equations.md
+      - formulas.md
       - files.md
   - Predict:
       - predict.md

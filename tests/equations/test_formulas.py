@@ -7,16 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from helpers import arguments, published, relative
 from pymittagleffler import mittag_leffler
 from scipy.integrate import solve_ivp
 
 import frfno
 
 X = np.linspace(0, 1, 129)
-
-
-def error(u, truth):
-    return np.linalg.norm(u - truth) / np.linalg.norm(truth)
 
 
 def formula(terms, ndim=1, **more):
@@ -43,7 +40,7 @@ def test_cahn_hilliard_between_insulated_walls(terms):
     u, info = frfno.solve(
         formula(terms, walls="neumann", horizon=0.1), u0(X), 0, 1, 1, full_output=True
     )
-    assert error(u, truth) < 0.01
+    assert relative(u, truth) < 0.01
     assert info.steps < 1000
 
 
@@ -53,13 +50,13 @@ def test_a_porous_medium_between_insulated_walls(terms):
         return 1 + 0.5 * np.cos(2 * np.pi * x)
 
     u = frfno.solve(formula(terms, walls="neumann", horizon=0.01), u0(X), 0, 1, 1, tol=1e-4)
-    assert error(u - 1, by_cosines(lambda u, d2: d2 @ u**2, u0, 0.01) - 1) < 0.002
+    assert relative(u - 1, by_cosines(lambda u, d2: d2 @ u**2, u0, 0.01) - 1) < 0.002
 
 
 def test_barenblatts_front_moves_into_a_dry_medium():
     equation = formula("lap(u**2)", walls="neumann", lengths=[12], origin=[-6], horizon=2.0)
     u, x = frfno.solve(equation, "max(1 - x**2/12, 0)", 0, 1, 1, nodes=257), np.linspace(-6, 6, 257)
-    assert error(u, np.maximum(1 - x**2 / 12 / 3 ** (2 / 3), 0) / 3 ** (1 / 3)) < 0.005
+    assert relative(u, np.maximum(1 - x**2 / 12 / 3 ** (2 / 3), 0) / 3 ** (1 / 3)) < 0.005
 
 
 @pytest.mark.parametrize(
@@ -69,7 +66,9 @@ def test_a_fourth_derivative_respects_the_walls(walls, wave):
     equation = formula("-lap(lap(u))", 2, walls=walls, horizon=1e-4)
     u0 = f"{wave}(2*pi*x)*{wave}(2*pi*y)"
     start, u = frfno.solve(equation, u0, 0, 0.9, 1, nodes=48, snapshots=[0, 1e-4])
-    assert error(u, start * mittag_leffler(-((8 * np.pi**2) ** 2) * 1e-4**0.9, 0.9, 1).real) < 0.01
+    assert (
+        relative(u, start * mittag_leffler(-((8 * np.pi**2) ** 2) * 1e-4**0.9, 0.9, 1).real) < 0.01
+    )
 
 
 @pytest.mark.parametrize("terms", ["-dx(u**2/2)", "-u*dx(u)", "-0.5*dx(u*u)", "-dx(u*abs(u)/2)"])
@@ -82,7 +81,7 @@ def test_a_shock_moves_at_its_speed_without_ripples(terms):
 def test_a_system_of_waves():
     equation = formula({"p": "-dx(q)", "q": "-dx(p)"}, walls="periodic", horizon=0.2)
     u, x = frfno.solve(equation, ["sin(2*pi*x)", 0], 0, 1, 1, nodes=64), np.arange(64) * np.pi / 32
-    assert error(u, [np.sin(x) * np.cos(0.4 * np.pi), -np.cos(x) * np.sin(0.4 * np.pi)]) < 2e-3
+    assert relative(u, [np.sin(x) * np.cos(0.4 * np.pi), -np.cos(x) * np.sin(0.4 * np.pi)]) < 2e-3
 
 
 def test_a_velocity_may_be_a_formula_or_a_field_and_keeps_the_mass():
@@ -97,7 +96,7 @@ def test_a_velocity_may_be_a_formula_or_a_field_and_keeps_the_mass():
         )
         for v in ("sin(2*pi*x)", np.sin(2 * np.pi * x))
     ]
-    assert error(*u) < 1e-9
+    assert relative(*u) < 1e-9
     assert u[0].mean() == pytest.approx(1, abs=1e-4)
     assert u[0].argmax() == 32
 
@@ -107,14 +106,14 @@ def test_a_vector_carries_a_wave_along_both_axes():
         "advection_dispersion", velocity=[1, -2], walls="periodic", horizon=0.1
     )
     u, x = frfno.solve(equation, "sin(2*pi*(x + y))", 0, 1, 1, nodes=32), np.arange(32) / 32
-    assert error(u, np.sin(2 * np.pi * (x[:, None] + x + 0.1))) < 2e-3
+    assert relative(u, np.sin(2 * np.pi * (x[:, None] + x + 0.1))) < 2e-3
 
 
 def test_time_and_space_in_terms():
     u = frfno.solve(
         formula("cos(t)*x*u", walls="neumann", origin=[1]), 1.0, 0, 1, 1, nodes=129, tol=1e-5
     )
-    assert error(u, np.exp(np.sin(1) * (X + 1))) < 2e-5
+    assert relative(u, np.exp(np.sin(1) * (X + 1))) < 2e-5
 
 
 @pytest.mark.parametrize("matrix", [[[-1, 2], [-2, -1]], [[0.5, 1], [0.3, -2]]])
@@ -125,7 +124,17 @@ def test_a_linear_system_of_odes(matrix):
     weights = np.linalg.solve(modes, [1.0, 0.5])
     truth = [(modes @ (mittag_leffler(rates * t**0.7, 0.7, 1) * weights)).real for t in (1, 2, 3)]
     assert u.shape == (3, 2)
-    assert error(u, truth) < 2e-3
+    assert relative(u, truth) < 2e-3
+
+
+def test_lorenz_may_call_his_components_x_y_and_z():
+    terms = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"}
+
+    def slope(t, u):
+        return 10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]
+
+    truth = solve_ivp(slope, (0, 1), [1, 1, 1], rtol=1e-9).y[:, -1]
+    assert relative(frfno.solve(formula(terms, 0), {"x": 1, "y": 1, "z": 1}, alpha=1), truth) < 1e-3
 
 
 def test_a_batch_of_nonlinear_odes():
@@ -225,7 +234,7 @@ def subclass(function, **more):
 def test_a_subclass_can_do_the_same(function, terms):
     given = 1 + np.cos(np.pi * X) / 2, 0.1, 0.8, 0.9
     own = frfno.solve(subclass(function, walls="neumann"), *given)
-    assert error(own, frfno.solve(formula(terms, walls="neumann", horizon=0.05), *given)) < 2e-3
+    assert relative(own, frfno.solve(formula(terms, walls="neumann", horizon=0.05), *given)) < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -242,3 +251,27 @@ def test_a_subclass_is_told_of_natural_mistakes(function, message):
         frfno.solve(
             subclass(function), torch.tensor(np.sin(np.pi * X), requires_grad=True), 0.1, 0.7, 0.8
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("burgers", "-beta*u*dx(u)"),
+        ("burgers_periodic", "-beta*dx(u**2/2)"),
+        ("burgers_vector", {"u": "-u*dx(u) - v*dy(u)", "v": "-(u*dx(v) + v*dy(v))"}),
+        ("allen_cahn", "rho*(u - u**3)"),
+        ("gray_scott", {"u": "feed*(1 - u) - u*v**2", "v": "u*v**2 - (feed + kill)*v"}),
+    ],
+)
+def test_built_in_equations_as_text(name, terms):
+    problem = published(name, 24)
+    own = problem.equation
+    text = formula(
+        terms,
+        2,
+        parameters=own.fittable(),
+        walls=own.walls,
+        horizon=own.horizon,
+        lengths=own.lengths,
+    )
+    assert relative(*(frfno.solve(e, *arguments(problem)) for e in (text, own))) < 1e-9

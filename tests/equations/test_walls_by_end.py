@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers import relative
 from pymittagleffler import mittag_leffler
 from scipy.optimize import brentq
 from scipy.special import erfc
@@ -12,10 +13,6 @@ from scipy.special import erfc
 import frfno
 
 BOTH = pytest.mark.parametrize("operator", ["spectral", "flux"])
-
-
-def error(u, truth):
-    return np.linalg.norm(u - truth) / np.linalg.norm(truth)
 
 
 def column(inlet, **more):
@@ -49,7 +46,7 @@ def test_a_step_at_an_inlet(operator, alpha, truth):
 )
 def test_a_pulse_is_the_difference_of_two_steps(inlet):
     u, x = frfno.solve(column(inlet), "0", 0.1, 1, 1, nodes=513), np.linspace(0, 8, 513)
-    assert error(u, ogata_banks(x, 2) - ogata_banks(x, 1.5)) < 2e-3
+    assert relative(u, ogata_banks(x, 2) - ogata_banks(x, 1.5)) < 2e-3
 
 
 @BOTH
@@ -60,7 +57,7 @@ def test_a_robin_mode_decays_towards_the_harmonic_function(operator, alpha, s):
     equation = frfno.equation("diffusion", ndim=1, horizon=0.8, walls=walls, operator=operator)
     u = frfno.solve(equation, 1.5 + np.cos(k * x), 0.7, alpha, s, tol=1e-4)
     decay = mittag_leffler(-0.7 * k ** (2 * s) * 0.8**alpha, alpha, 1).real
-    assert error(u - 1.5, decay * np.cos(k * x)) < 2e-4
+    assert relative(u - 1.5, decay * np.cos(k * x)) < 2e-4
 
 
 @BOTH
@@ -79,7 +76,8 @@ def test_walls_that_vary_in_time_and_along_the_wall(operator, s):
     u = frfno.solve(equation, h, 0.5, 0.7, s, forcing=forcing, nodes=33)
     x, y = np.meshgrid(*[np.linspace(0, 1, 33)] * 2, indexing="ij")
     assert (
-        error(u, 2 * np.exp(x) * np.cos(y) + np.sin(np.pi * x / 2) * np.cos(np.pi * y / 2)) < 5e-4
+        relative(u, 2 * np.exp(x) * np.cos(y) + np.sin(np.pi * x / 2) * np.cos(np.pi * y / 2))
+        < 5e-4
     )
 
 
@@ -96,7 +94,7 @@ def test_a_robin_wall_converges_at_second_order():
     walls = {"x-": {"robin": [1, 1, 0]}, "x+": {"robin": [1, 2, "3*exp(1 + t)"]}}
     equation = frfno.equation("diffusion", ndim=1, horizon=0.5, walls=walls)
     errors = [
-        error(
+        relative(
             frfno.solve(equation, "exp(x)", 1, 1, 1, nodes=n, tol=1e-6),
             np.exp(np.linspace(0, 1, n) + 0.5),
         )
@@ -110,7 +108,7 @@ def test_each_component_has_its_own_value_in_uniform_steps_too(how):
     walls = {"x-": {"value": ["t", "2*t"]}, "x+": {"value": ["t + 0.5", "2*t + 1"]}}
     equation = frfno.equation("formula", terms={"a": "0", "b": "0"}, ndim=1, walls=walls)
     u = frfno.solve(equation, {"b": "x**2", "a": "x**2/2"}, 1, 1, 1, nodes=33, **how)
-    assert error(u, np.outer([1, 2], 1 + np.linspace(0, 1, 33) ** 2 / 2)) < 1e-3
+    assert relative(u, np.outer([1, 2], 1 + np.linspace(0, 1, 33) ** 2 / 2)) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["v", "inlet", "leak"])

@@ -33,16 +33,17 @@ class Written(Equation):
 
     def _settle_terms(self) -> None:
         terms, given = self.written()
+        taken = RESERVED.union(AXES[: self.ndim])
         for name in (*terms, *given):
             usable = (
                 isinstance(name, str)
                 and name.isidentifier()
                 and (name == "lambda" or not keyword.iskeyword(name))
             )
-            if not usable or name in RESERVED or (name in terms and name in given):
+            if not usable or name in taken or (name in terms and name in given):
                 raise ValueError(
                     f"{name!r} cannot name a component or a parameter: use one word for each, and "
-                    f"none of {', '.join(sorted(RESERVED))}"
+                    f"none of {', '.join(sorted(taken))}"
                 )
         values = {k: self._parameter(k, v) for k, v in given.items() if not isinstance(v, str)}
         defined = {

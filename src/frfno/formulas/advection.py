@@ -9,7 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from frfno.formulas.algebra import MINUS, Product, product, products, split, total
-from frfno.formulas.tree import Node, made, number
+from frfno.formulas.tree import AXES, Node, made, number
 
 
 @dataclass
@@ -22,15 +22,17 @@ class Sorted:
 
 
 def sorted_terms(
-    tree: Node, own: str, components: Collection[str], fields: Collection[str]
+    tree: Node, own: str, components: Collection[str], fields: Collection[str], ndim: int
 ) -> Sorted:
-    """For the component `own`. `fields` are the other names that vary in space."""
-    return _Sorter(own, set(components), {*components, *fields}).sort(tree)
+    """For the component `own`. `fields` are the parameters that vary in space."""
+    return _Sorter(own, set(components), {*components, *fields}, AXES[:ndim]).sort(tree)
 
 
 class _Sorter:
-    def __init__(self, own: str, components: set[str], varying: set[str]) -> None:
-        self.own, self.u = own, Node("name", value=own)
+    def __init__(
+        self, own: str, components: set[str], varying: set[str], axes: tuple[str, ...]
+    ) -> None:
+        self.own, self.axes, self.u = own, axes, Node("name", value=own)
         self.components, self.varying, self.found = components, varying, Sorted()
         self.carried: dict[tuple[str, int], list[Node]] = {}
 
@@ -49,7 +51,7 @@ class _Sorter:
         if inside == self.u:
             for term in products(product(outside), lambda part: self.own in part.names):
                 self._by_velocity(axis, term)
-        elif self._is_uniform(product(outside)):
+        elif self._is_uniform(product(outside), axis):
             for term in products(inside, lambda part: bool(part.names & self.components)):
                 self._by_flux(axis, (*outside, *term))
         else:
@@ -62,18 +64,19 @@ class _Sorter:
         rest = product(others)
         if len(powers) == 1 and self.own not in rest.names:
             self.carried.setdefault(("burgers", axis), []).append(rest)
-        elif powers and self._is_uniform(rest):
+        elif powers and self._is_uniform(rest, axis):
             self._by_flux(axis, (*term, self.u, number(1 / (len(powers) + 1))))
         else:
             self.carried.setdefault(("advect", axis), []).append(product(term))
 
     def _by_flux(self, axis: int, term: Product) -> None:
         powers, others = split(term, lambda factor: factor == self.u)
-        if len(powers) in (1, 2) and self._is_uniform(rest := product(others)):
+        if len(powers) in (1, 2) and self._is_uniform(rest := product(others), axis):
             kind = "advect" if len(powers) == 1 else "burgers"
             self.carried.setdefault((kind, axis), []).append(made("*", number(len(powers)), rest))
         else:
             self.found.fluxes.setdefault(axis, []).append(product((MINUS, *term)))
 
-    def _is_uniform(self, node: Node) -> bool:
-        return not node.names & self.varying and not node.order
+    def _is_uniform(self, node: Node, axis: int) -> bool:
+        """Along that axis."""
+        return not node.names & {*self.varying, self.axes[axis]} and not node.order

@@ -26,7 +26,7 @@ def on_nodes(
     for name in tree.names:
         if name == "t":
             value = grid.time
-        elif name in AXES:
+        elif name in AXES and name not in parameters:
             value = grid.coordinates(like)[AXES.index(name)]
         else:
             value = parameters[name]

@@ -189,8 +189,8 @@ class Program:
         self, trees: Mapping[str, Node], parameters: Mapping[str, Value], ndim: int
     ) -> None:
         names, none = list(trees), (0,) * max(ndim, 1)
-        fields = [*AXES, *(k for k, v in parameters.items() if torch.is_tensor(v) and v.ndim)]
-        rows = [sorted_terms(tree, name, names, fields) for name, tree in trees.items()]
+        fields = [k for k, v in parameters.items() if torch.is_tensor(v) and v.ndim]
+        rows = [sorted_terms(tree, name, names, fields, ndim) for name, tree in trees.items()]
         self.terms = [total(row.terms) for row in rows]
         self.flow_axes = tuple(sorted(set().union(*(row.flow_axes for row in rows))))
         self.steps, self.fluxes = Steps(self.terms, none, names, parameters), {}

@@ -23,7 +23,7 @@ _SIGNS: dict[type, str] = {
     **{ast.USub: "neg", ast.Not: "not", ast.Invert: "not"},
 }
 _DERIVATIVES = ("dx", "dy", "dz", "lap", "div", "grad")
-RESERVED = frozenset([*AXES, "t", "pi", *_DERIVATIVES])
+RESERVED = frozenset(["t", "pi", *_DERIVATIVES])  # and the coordinates that there are
 _LAMBDA = "λambda"  # stands for a name that is a keyword of Python's, at the same length
 
 

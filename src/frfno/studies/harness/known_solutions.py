@@ -197,6 +197,62 @@ def zeros_of_nu(random: Generator) -> Case:
     return _linear_case(random, str(random.choice(["spectral", "flux"])), zeros=True)
 
 
+def driven_walls(random: Generator) -> Case:
+    """Values, derivatives or Robin conditions that step at t = 0, by eigenvectors.
+
+    One then grows as a power of t. The other follows a table with a later jump and a ramp.
+    """
+    n, (alpha, s), horizon = (
+        int(random.integers(17, 100)),
+        _orders(random),
+        _log_uniform(random, 1e-4, 1e3),
+    )
+    kinds = (1.0, 0.0), (_log_uniform(random, 0.1, 100), 1.0), (0.0, 1.0)
+    (a, b), (c, d) = ends = random.permutation(
+        [kinds[random.integers(2)], kinds[random.integers(3)]]
+    ).tolist()
+    g, power, late = (
+        random.standard_normal(5).tolist(),
+        random.uniform(0.3, 3),
+        random.uniform(0.1, 0.9) * horizon,
+    )
+    table = [[0, g[2]], [late, g[2]], [late, g[2] + g[3]], [horizon, g[2] + g[3] + g[4]]]
+    walls = {
+        "x-": {"robin": [a, b, f"{g[0]} + {g[1]}*(t/{horizon})**{power}"]},
+        "x+": {"robin": [c, d, table]},
+    }
+    # Each part of g as its end, and  size (t - start)^power.
+    parts: list[tuple[int, float, float, float]]
+    parts = [(0, g[0], 0, 0), (0, g[1] / horizon**power, 0, power), (1, g[2], 0, 0)]
+    parts += [(1, g[3], late, 0), (1, g[4] / (horizon - late), late, 1)]
+    x, h, free = np.linspace(0, 1, n), 1 / (n - 1), slice(b == 0, n - (d == 0))
+    lines = np.linalg.solve(np.array([[a, -b], [c, c + d]]).T, np.stack([x**0, x]))
+    second = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    for (leak, opening), node, beside in zip(ends, (0, -1), (1, -2), strict=True):
+        second[node, [node, beside]] = 2 + 2 * h * leak * opening, -2
+    values, vectors = np.linalg.eig(second[free, free])
+    waves = np.maximum(2 * np.arcsin(np.sqrt(values.real / 4).clip(0, 1)), np.sqrt(values.real)) / h
+    nu = _medium(random, (n + 2,), 100) * _log_uniform(random, 1e-2, 3) / horizon**alpha
+    rates, vectors = np.linalg.eig(
+        nu[free, None] * (vectors * waves ** (2 * s)) @ np.linalg.inv(vectors)
+    )
+    u0, times = _smooth(random, (n + 2,)), _times(random, horizon)
+    truth = np.zeros((len(times), 1, n))
+    for u, t in zip(truth[:, 0], times, strict=True):
+        modes = np.linalg.solve(vectors, u0[free]) * mittag_leffler(
+            -(rates + 0j) * t**alpha, alpha, 1.0
+        )
+        for end, size, start, p in (part for part in parts if t > part[2]):
+            u += (lift := size * (t - start) ** p * lines[end])
+            lag = math.gamma(p + 1) * mittag_leffler(
+                -(rates + 0j) * (t - start) ** alpha, alpha, p + 1
+            )
+            modes += np.linalg.solve(vectors, lift[free]) * (1 - lag)
+        u[free] = (vectors @ modes).real
+    equation = equations.equation("diffusion", ndim=1, horizon=horizon, walls=walls)
+    return Case(equation, u0, nu, alpha, s, times, truth)
+
+
 def coupled_system(random: Generator) -> Case:
     """Two linear species that exchange or rotate, up to stiffly, by eigenvectors."""
     shape, (alpha, s) = (int(random.integers(9, 34)),), _orders(random)
@@ -314,7 +370,8 @@ def cole_hopf(random: Generator) -> Case:
 FAMILIES = (layered_medium, coupled_system, manufactured, layered_medium, stiff_reaction, cole_hopf)
 
 
-FURTHER = (ficks_law, zeros_of_nu)  # with seeds of their own, so that the others keep theirs
+# These have seeds of their own, so that the others keep theirs.
+FURTHER = (ficks_law, zeros_of_nu, driven_walls)
 
 
 def drawn(
