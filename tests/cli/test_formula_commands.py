@@ -78,6 +78,28 @@ def test_what_can_be_solved_trains(train, settings):
     assert metrics(folder)["equation"]["terms"] == frfno.load(folder).equation.terms
 
 
+def test_models_take_formulas_and_the_numbers_of_an_ode(train):
+    main(
+        [
+            "predict",
+            "checkpoint=diffusion",
+            "u0=sin(pi*x)*sin(pi*y)",
+            "nodes=33",
+            "nu=1 + x/9",
+            "alpha=0.8",
+            "s=0.7",
+            "out=u.npy",
+        ]
+    )
+    truth = frfno.solve("diffusion", "sin(pi*x)*sin(pi*y)", "1 + x/9", 0.8, 0.7, nodes=33)
+    assert relative(np.load("u.npy"), truth) < 0.01
+    folder = train("equation=formula", "equation.ndim=0", "equation.terms=-u**2")
+    main(["predict", f"checkpoint={folder}", "u0=[0.4,0.6]", "alpha=0.8", "out=u.npy"])
+    np.testing.assert_array_equal(
+        np.load("u.npy"), frfno.load(folder).predict([0.4, 0.6], alpha=0.8)
+    )
+
+
 def test_an_unknown_name_is_pointed_at(refused):
     message = refused("train", "equation=formula", "equation.terms=u*(1 - sinn(u))")
     assert "^" in message

@@ -105,6 +105,32 @@ def test_gradients_agree_with_the_cpu(name, float64):
         assert max(map(relative, gradients(DEVICE), expected)) < 5e-3
 
 
+BY_END = {"x-": {"value": [[0, 0], [0.05, 1]]}, "x+": {"robin": [1, 1, "k*t"]}}
+FORMULAS = {
+    "stencil": {"terms": "k*lap(u**3)/99 - dx(field*u)", "ndim": 1, "walls": "neumann"},
+    "walls": {"terms": "-k*dx(u) + x*t", "ndim": 2, "walls": BY_END | {"y": "neumann"}},
+    "ode": {"terms": {"a": "-k*b", "b": "max(a, 0)"}, "ndim": 0},
+}
+
+
+@pytest.mark.parametrize(("name", "float64"), [*((name, True) for name in FORMULAS), ("walls", False)])
+def test_formulas_and_their_gradients_agree_with_the_cpu(name, float64):
+    def solved(device):
+        k, given = torch.tensor(0.5).to(device).requires_grad_(), FORMULAS[name]
+        parameters = {"k": k} | ({"field": np.linspace(0, 1, 9)} if name == "stencil" else {})
+        equation = frfno.equation("formula", horizon=0.1, parameters=parameters, **given)
+        u0 = torch.linspace(0.5, 1, 9).expand((9,) * given["ndim"]) if given["ndim"] else ONE
+        space = {"nu": "1 + x", "s": 0.8} if given["ndim"] else {}
+        u = frfno.solve(equation, u0.contiguous().to(device), alpha=0.8, tol=1e-2, **space)
+        u.square().sum().backward()
+        assert u.device == device
+        return u.cpu(), k.grad.cpu()
+
+    expected = solved(CPU)
+    with counting(float64):
+        assert max(map(relative, solved(DEVICE), expected)) < 5e-3
+
+
 def test_a_small_solve_goes_to_the_cpu_and_comes_back(monkeypatch):
     monkeypatch.setattr(chunks, "_WORTH_A_GPU", SMALL)
     given = problem("burgers")

@@ -104,6 +104,8 @@ def test_swapping_x_and_y(name, scheme):
     order = [1, 0, 2][: p.equation.components] if p.equation.components > 1 else [0]
     sign = -1 if "navier" in name else 1  # vorticity is a pseudovector
     swapped = p.equation
+    if name == "advection_dispersion":
+        swapped = replace(swapped, velocity=[0, swapped.velocity])
     if swapped.coupling:
         swapped = replace(swapped, coupling=[row[::-1] for row in swapped.coupling[::-1]])
 

@@ -247,10 +247,9 @@ def test_a_subclass_can_do_the_same(function, terms):
     ],
 )
 def test_a_subclass_is_told_of_natural_mistakes(function, message):
+    u0 = torch.tensor(np.sin(np.pi * X), requires_grad=True)
     with pytest.raises(ValueError, match=message):
-        frfno.solve(
-            subclass(function), torch.tensor(np.sin(np.pi * X), requires_grad=True), 0.1, 0.7, 0.8
-        )
+        frfno.solve(subclass(function), u0, 0.1, 0.7, 0.8).sum().backward()
 
 
 @pytest.mark.parametrize(

@@ -138,9 +138,7 @@ def _is_formula(name: str, values: Mapping[str, Any]) -> bool:
     ):
         return False
     if name == "u0":
-        return "origin" in values and (
-            values["nodes"] is not None or not re.fullmatch(r"[\w/~.-]+", text)
-        )
+        return values["nodes"] is not None or not re.fullmatch(r"[\w/~.-]+", text)
     return (
         number(text) is None
         and text.lower() not in ("nan", "inf")

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 import frfno
-from frfno.cli import files
+from frfno.cli import files, odes
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
+from frfno.cli.structured import parsed
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.files.queries import Queries
@@ -36,7 +37,9 @@ OPTIONS = {
         lambda t: times(t) if set(t) & set(",[") else real(t),
     ),
     "snapshots": Option("times, as in [0.001,0.01], or a count; adds a first axis", None, times),
-    "nodes": Option("run the network on this many nodes per axis, and interpolate", None, count),
+    "nodes": Option(
+        "run the network on this many nodes per axis; also a formula's grid", None, count
+    ),
     "extra": Option("a file with the further fields that the model was trained with"),
     **files.selectors("extra"),
     **files.LAYOUT,
@@ -69,11 +72,20 @@ def run(arguments: list[str]) -> None:
     if values["check"]:
         model.equation.require_known("check")
 
+    options = {key: values[key] for key in ("time", "nodes", "outside")}
+    if not model.equation.ndim:
+        nu, s = parsed(values["nu"]), parsed(values["s"])
+        odes.answer(
+            model.equation,
+            values,
+            lambda u0, alpha: model.predict(u0, nu, alpha, s, snapshots=at, **options),
+            at,
+        )
+        return
     with files.open_queries(model.equation, values) as queries:
         model = model.for_equation(queries.equation)
 
         def compute(p: Problem) -> Fields:
-            options = {key: values[key] for key in ("time", "nodes", "outside")}
             return model.predict(p.u0, p.nu, p.alpha, p.s, snapshots=at, extra=p.extra, **options)
 
         how = {

@@ -7,6 +7,8 @@ frfno solve equation=formula equation.terms='u*(1 - u)' equation.ndim=1 u0='sin(
     nu=0.1 alpha=0.8 s=1 out=u.csv
 """
 
+from typing import Any
+
 import numpy as np
 
 import frfno
@@ -14,7 +16,6 @@ from frfno.cli import files, odes
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.cli.structured import parsed
-from frfno.equations.problem import Fields, Problem
 from frfno.solver.requests import TOL, snapshot_times
 
 _COARSE = 0.01  # see SolveInfo.unresolved
@@ -47,8 +48,8 @@ def run(arguments: list[str]) -> None:
     measured = values["scheme"] == "accurate" and values["steps"] is None
     infos: list[frfno.SolveInfo] = []
 
-    def compute(p: Problem) -> Fields:
-        result = frfno.solve(p.equation, p.u0, p.nu, p.alpha, p.s, full_output=measured, **settings)
+    def solve(*given: Any) -> Any:
+        result = frfno.solve(*given, full_output=measured, **settings)
         if measured:
             infos.append(result[1])
         return result[0] if measured else result
@@ -59,12 +60,20 @@ def run(arguments: list[str]) -> None:
         else snapshot_times(values["snapshots"], equation.horizon)
     )
     if not equation.ndim:
-        return print(_summary([odes.solve(equation, values, settings, at)]))
-    with files.open_queries(equation, values) as queries:
+        odes.answer(
+            equation,
+            values,
+            lambda u0, alpha: solve(equation, u0, values["nu"], alpha, values["s"]),
+            at,
+        )
+    else:
         uniform = {"scheme": values["scheme"], "steps": values["steps"] or "automatic"}
         how = {"tol": values["tol"] or TOL} if measured else uniform
-        files.stream(queries, values, compute, at, how)
-    return print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
+        with files.open_queries(equation, values) as queries:
+            files.stream(
+                queries, values, lambda p: solve(p.equation, p.u0, p.nu, p.alpha, p.s), at, how
+            )
+    print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
 
 
 def _summary(infos: list[frfno.SolveInfo]) -> str:

@@ -13,6 +13,7 @@ from torch import nn
 from frfno import equations
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
+from frfno.equations.fields import is_formula
 from frfno.equations.problem import Fields, Problem
 from frfno.equations.scaling import unlike
 from frfno.files.storage import write_tensors
@@ -208,6 +209,7 @@ class Surrogate(nn.Module):
             snapshots: Increasing times, or a count of equally spaced ones. They add a first axis.
             nodes: Run the network on this many nodes per axis, and interpolate: fewer for speed,
                 or more when the inputs' grid is coarser than any the model was trained on.
+                If `u0` is a formula, this is its grid.
             outside: For samples outside the trained ranges: "warn" gives an
                 `ExtrapolationWarning`, "raise" refuses, and "solve" hands them to `frfno.solve`.
             extra: The further fields that the model was trained with, (batch, channel, *nodes).
@@ -220,7 +222,8 @@ class Surrogate(nn.Module):
         given = {name: self.usual(name) if v is None else v for name, v in given.items()}
         plain = unlabelled(self.equation, given | {"extra": extra}, resample)
         model, extra = self.for_equation(plain.equation), plain.arguments.pop("extra")
-        problem, restore = make_problem(model.equation, **plain.arguments)
+        own = nodes if is_formula(u0) else None
+        problem, restore = make_problem(model.equation, **plain.arguments, nodes=own)
         if nodes is not None:
             require_memory("nodes", nodes, 400 * nodes**problem.grid.ndim)
         problem = judging.with_extra(problem, extra, self.extra)
