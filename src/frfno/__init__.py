@@ -8,12 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from frfno import _moved
-from frfno.equations import Equation, Symmetry, equation, register_equation
+from frfno.equations import Equation, Symmetry, register_equation
 from frfno.equations.base import Term
+from frfno.files.regions import equation
 from frfno.inverse.identification import Fit, FitWarning, identify
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve
 from frfno.solver.report import AccuracyWarning, SolveInfo, UnstableError
+from frfno.solver.steady.api import steady
 from frfno.surrogate.loading import load
 from frfno.surrogate.models import register_model
 from frfno.surrogate.ranges import ExtrapolationWarning
@@ -47,6 +49,7 @@ __all__ = [
     "register_equation",
     "register_model",
     "solve",
+    "steady",
     "train",
 ]
 

@@ -15,12 +15,12 @@ import yaml
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from frfno import equations
 from frfno.cli import structured
 from frfno.cli.options import REQUIRED, Option, counts, flag, reals
 from frfno.equations import Equation
 from frfno.equations.arguments import make_problem
 from frfno.equations.problem import Fields, Problem
+from frfno.files import regions
 from frfno.files.binary.containers import StoredArray
 from frfno.files.queries import Layout, Queries, open_array
 from frfno.files.results import Chunk, result_shape, write_results
@@ -90,7 +90,7 @@ def chosen_equation(values: Mapping[str, Any], parameters: Mapping[str, Any]) ->
     moved = {} if values["origin"] is None else {"origin": values["origin"]}
     if moved and "origin" in parameters:
         raise ValueError("origin and equation.origin were both given: leave one out")
-    return equations.equation(values["equation"], **parameters, **moved)
+    return regions.equation(values["equation"], **parameters, **moved)
 
 
 def optional_for_odes(options: Mapping[str, Option], arguments: Sequence[str]) -> dict[str, Option]:

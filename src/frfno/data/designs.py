@@ -17,6 +17,7 @@ from frfno.data.fields import Family
 from frfno.equations import Equation
 from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid
+from frfno.numerics.regions import taper
 
 _FIRST_TRAINING_SEED = 1000
 _TEST_SEED, _PUBLISHED_TEST_SIZE = 2024, 48
@@ -88,6 +89,8 @@ class Distribution:
         reference = self.equation.grid(self.reference_nodes) if self.reference_nodes else grid
         initial, coefficient, alpha, s = (torch.tensor(a) for a in vars(draws).values())
         u0 = self.initial.render(initial, grid, reference)
+        if grid.region is not None:
+            u0 = u0 * taper(grid, reference)
         nu = self.coefficient.render(coefficient, grid, reference)
         time = torch.full_like(alpha, self.equation.horizon)
         return Problem(self.equation, grid, u0, nu, alpha, s, time)

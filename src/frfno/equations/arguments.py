@@ -186,6 +186,8 @@ def make_problem(
         raise ValueError(f"u0: {error}") from None
     if not bool(given.detach().sum().isfinite()):  # one pass, unless there is a fault to find
         require("u0", given, given.isfinite(), "finite")
+    if grid.region is not None:  # the box's walls lie outside it
+        fields = grid.confined(fields)
     require_zero_walls("u0", fields, grid)
     if is_formula(nu):
         nu = FieldFormula.of("nu", nu, equation)(grid, fields.device)
@@ -208,6 +210,9 @@ def make_problem(
         per_sample("s", s, fields),
         per_sample("time", equation.horizon if time is None else time, fields, equation.horizon),
     )
+
+    if equation.operator != "spectral":
+        problem.operator().require_orders()
 
     def restore(result: Tensor) -> Array:
         shape = tuple(given.shape)

@@ -9,11 +9,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from frfno.equations.region import region_of
 from frfno.equations.values import Frozen, frozen, has_shape, holds_tracked
 from frfno.equations.walls import WallData, conditions, settled
 from frfno.formulas.spelling import nearest
 from frfno.formulas.tree import AXES
 from frfno.numerics.grids import DirichletGrid, Grid, Kind, Spectrum
+from frfno.numerics.regions import Region
 from frfno.numerics.spectra import Spectra
 from frfno.operators import OPERATORS
 from frfno.operators.base import Matrix
@@ -21,6 +23,7 @@ from frfno.runtime.autograd import require_reverse_mode
 
 State = Float[Tensor, "batch component *interior"]
 _ARRAYS = "lengths", "diffusion", "coupling"
+_MOST_SKEW = 1 + 1e-5  # which leaves room for a difference quotient at 1
 _OF_THE_CLASS: Any = None  # subclasses set `ndim`, `walls` and `operator` as plain class attributes
 
 
@@ -62,8 +65,13 @@ class Equation:
         walls: "dirichlet", "fixed", "neumann" or "periodic", for all axes or as one for each;
             those of the class's `domain` by default. Or a mapping from axes and ends, such as "x"
             and "y+", to those words, `{"value": g}`, `{"derivative": g}` or `{"robin": [a, b, g]}`.
-        operator: "spectral" for the form above, or "flux" for Fick's law, ∇·(ν ∇ (-Δ)^(s-1) D u).
+        operator: "spectral" for the form above; "flux" for Fick's law, ∇·(ν ∇ (-Δ)^(s-1) D u);
+            "integral" for the (-Δ)^s of the whole space, with u = 0 outside; or "stable" for the
+            generator of a stable process on each axis.
         origin: The corner of the box, from which formulas count x, y and z; zero by default.
+        region: A shape in the box, outside which u is zero: an inequality, a level function that
+            is positive inside (as text, values or a function of the coordinates), or a mask.
+        skew: For "stable", from -1 to 1, for all axes or for each; positive for a tail towards +x.
     """
 
     horizon: float
@@ -74,6 +82,8 @@ class Equation:
     walls: str | tuple[str, ...] | Mapping[str, Any] = _OF_THE_CLASS
     operator: str = _OF_THE_CLASS
     origin: tuple[float, ...] | None = None
+    region: Any = None
+    skew: float | tuple[float, ...] | None = None
 
     name: ClassVar[str] = ""  # set by `register_equation`
     domain: ClassVar[type[Grid]] = DirichletGrid
@@ -118,7 +128,7 @@ class Equation:
                 f"{nearest(operator, OPERATORS)}"
             )
         given = {"walls": walls != usual, "operator": operator != type(self).operator}
-        given |= {key: getattr(self, key) is not None for key in ("lengths", "origin", "diffusion")}
+        given |= {key: getattr(self, key) is not None for key in ("lengths", "origin", "diffusion", "region", "skew")}
         for key in (key for key, value in given.items() if value and not ndim):
             raise ValueError(f"{key} has no effect with ndim=0, which has no space: leave it out")
         walls = settled(walls, ndim, usual) if ndim else usual
@@ -168,11 +178,54 @@ class Equation:
         if "lengths" in self.tracked and self.names_used & set(AXES):
             raise ValueError("no gradient is offered in lengths where formulas use x, y or z")
         self._conditions  # noqa: B018 - a fault in the walls' formulas is found now
+        self._require_offered()
         n = self.components
         for key in ("diffusion", "coupling"):
             value = getattr(self, key)
             if value is not None and not has_shape(value, (n, n)):
                 raise ValueError(f"{key}={value!r} is not allowed: give a finite {n}×{n} matrix")
+
+    def _require_offered(self) -> None:
+        """That the operator takes these walls, this region and this skew."""
+        kind, kinds = OPERATORS[self.operator], self._conditions[0]
+        if kind.walls is not None and any(k not in kind.walls for k in kinds):
+            raise ValueError(
+                f"walls={self.walls!r} is not offered with operator={self.operator}, which reaches "
+                f"beyond the box and so takes only {' or '.join(kind.walls)}: or use spectral or flux"
+            )
+        if self.region is not None:
+            if not kind.regions:
+                takers = " or ".join(name for name, other in OPERATORS.items() if other.regions)
+                raise ValueError(
+                    f"region is not offered with operator={self.operator}, which is defined on a "
+                    f"box: use {takers}"
+                )
+            if any(k != "dirichlet" for k in kinds):
+                raise ValueError(
+                    f"walls={self.walls!r} is not offered with a region, as u is zero all round it: "
+                    "leave walls out"
+                )
+            if {"lengths", "region"} & set(self.tracked):
+                raise ValueError("no gradient is offered in a region, nor in lengths with one")
+            self._region  # noqa: B018
+        if self.skew is not None and not kind.skewed:
+            raise ValueError(f"skew has no effect with operator={self.operator}: use operator=stable")
+        if not (has_shape(self.skews, (self.field_ndim,)) and max(map(abs, self.skews)) <= _MOST_SKEW):
+            raise ValueError(
+                f"skew={self.skew!r} is not allowed: give a number from -1 to 1, or one for each axis"
+            )
+
+    @cached_property
+    def _region(self) -> Region | None:
+        if self.region is None:
+            return None
+        lengths = self.lengths or (1.0,) * self.ndim
+        return region_of(self.region, self.ndim, lengths, self.formula_constants)
+
+    @property
+    def skews(self) -> tuple[float, ...]:
+        """`skew` for each axis."""
+        return self.skew if isinstance(self.skew, tuple) else (self.skew or 0.0,) * self.field_ndim
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         """N(u) on the interior nodes. Take derivatives from `grid`, so that both schemes work."""
@@ -197,12 +250,26 @@ class Equation:
             f.name for f in fields(self) if isinstance(f.default, float) and f.name != "horizon"
         ]
         names += [key for key in ("diffusion", "coupling") if getattr(self, key) is not None]
-        return {name: getattr(self, name) for name in names}
+        skew = {"skew": self.skew or 0.0} if OPERATORS[self.operator].skewed else {}
+        return {name: getattr(self, name) for name in names} | skew
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The values that it allows for some of those, by the label of each number."""
+        return {"skew": (-1, 1), **{f"skew[{axis}]": (-1, 1) for axis in range(self.ndim)}}
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The equation with other values for some of those."""
         changes: dict[str, Any] = {**self.tracked, **values}
         return replace(self, **changes)
+
+    def without_terms(self) -> "Equation":
+        """The same memory, operator, walls and coupling, with no N."""
+        linear = object.__new__(Equation)
+        own = {field.name: getattr(self, field.name) for field in fields(Equation)}
+        shared = "components", "coefficients", "formula_constants", "formula_definitions"
+        vars(linear).update(own, **{key: getattr(self, key) for key in shared})
+        vars(linear)["_tracked"] = {k: v for k, v in self.tracked.items() if k in own}
+        return linear
 
     def as_coupling(self) -> "Equation":
         """The same equation with a linear N moved into `coupling`, if it knows how."""
@@ -247,9 +314,10 @@ class Equation:
 
     def box_symmetries(self, first_sign: int = 1) -> tuple[Symmetry, ...]:
         """A mirror on each axis, that on x scaling u by `first_sign`; and shifts on the rings."""
-        if isinstance(self.walls, Frozen):
+        if isinstance(self.walls, Frozen) or self.region is not None:
             return ()
-        mirrors = [Symmetry((axis,), (1 if axis else first_sign,)) for axis in range(self.ndim)]
+        even = [axis for axis in range(self.ndim) if not self.skews[axis]]
+        mirrors = [Symmetry((axis,), (1 if axis else first_sign,)) for axis in even]
         rings = tuple(i for i, axis in enumerate(self.grid(8).axes) if not axis.ends)
         return *mirrors, *[Symmetry(shift=rings)] * bool(rings)
 
@@ -266,6 +334,7 @@ class Equation:
         more: Any = {
             "differences": OPERATORS[self.operator].differences,
             "origin": self.origin or (),
+            "region": self._region,
         }
         if self.walls == self.domain.kind:
             return self.domain(shape, lengths, accurate, **more)

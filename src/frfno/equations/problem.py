@@ -134,7 +134,7 @@ class Problem:
 
     def operator(self) -> Operator:
         kind = OPERATORS[self.equation.operator]
-        return kind(self.grid, self.nu, self.s, self.equation.diffusion, self.u0)
+        return kind(self.grid, self.nu, self.s, self.equation.diffusion, self.u0, self.equation.skews)
 
     def memory(self) -> Memory:
         return Caputo(self.alpha)
@@ -150,7 +150,10 @@ class Problem:
         return equation.spectral_term(spectra(self.grid, self.u0.dtype, self.u0.device))
 
     def mean_nu(self) -> Float[Tensor, "batch #component"]:
-        """The frozen coefficient: the mean of ν over all stored nodes."""
+        """The frozen coefficient: the mean of ν over all stored nodes, or those in the region."""
+        if (grid := self.grid).region is not None and self.nu.shape[2:] == grid.shape:
+            cells = grid.confined(torch.ones_like(self.nu[:1, :1]))
+            return (self.nu * cells).sum(grid.dims) / cells.sum()
         return self.nu.mean(self.grid.dims)
 
     def contrast(self) -> Float[Tensor, "batch #component *interior"]:

@@ -30,11 +30,7 @@ def register_equation(name: str) -> Callable[[E], E]:
 
 
 def equation(name: str | Equation, **parameters: Any) -> Equation:
-    """The equation `name`, with its published parameters except for those given.
-
-    Examples:
-        >>> equation("burgers", horizon=0.06, beta=2.0)
-    """
+    """The equation `name`, with its published parameters except for those given."""
     if isinstance(name, Equation):
         cls = type(name)
     elif isinstance(name, str) and name in EQUATIONS:
@@ -74,13 +70,15 @@ def describe(instance: Equation) -> dict[str, Any]:
             f"{type(instance).__name__} has no name to store: decorate it with "
             "@frfno.register_equation(NAME)"
         )
+    if callable(instance.region):
+        raise ValueError("a region that is a function cannot be stored: give it as text or values")
     values = {field.name: _stored(getattr(instance, field.name)) for field in fields(instance)}
     # Left out where they are the class's own, as released files and cache keys have it.
     usual = {
         "ndim": type(instance).ndim,
         "walls": instance.usual_walls(),
         "operator": type(instance).operator,
-        "origin": None,
+        **dict.fromkeys(["origin", "region", "skew"]),
     }
     for field in fields(instance):
         if (

@@ -65,9 +65,10 @@ def unlike(trained: Equation, other: Equation) -> str | None:
     terms = stated_terms(trained)
     free = {"horizon", "lengths", "coupling", *(term.parameter for term in terms or ())}
     free |= set() if trained.names_used & set(AXES) else {"origin"}
+    free -= set() if trained.region is None else {"origin", "lengths"}
     for key in (field.name for field in fields(trained) if field.name not in free):
         if getattr(other, key) != getattr(trained, key):
-            return f"{key}={getattr(other, key)!r}, and they know only {getattr(trained, key)!r}"
+            return f"{key}={getattr(other, key)!r:.80}, and they know only {getattr(trained, key)!r:.80}"
     ours, theirs = (e.lengths or (1.0,) * e.field_ndim for e in (trained, other))
     if not _proportional(ours, theirs):
         return f"lengths={theirs!r} is a box of another shape than {ours!r}"

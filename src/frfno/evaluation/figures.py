@@ -15,6 +15,7 @@ from torch import Tensor
 from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.scoring import Example
 from frfno.files.storage import atomic
+from frfno.numerics import regions
 from frfno.numerics.grids import Grid
 
 
@@ -46,8 +47,10 @@ def _plain_ticks(axis: Axis) -> None:
 def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None = None) -> None:
     """One component: a curve in 1-D, a map in 2-D, and the middle slice across z in 3-D."""
     values = field.detach().cpu().numpy()
+    outline = None if grid.region is None else regions.level(grid).numpy()
     if grid.ndim == 3:
         middle = grid.shape[2] // 2
+        outline = None if outline is None else outline[..., middle]
         values, title = values[..., middle], f"{title}, z = {middle * grid.spacing[2]:.2g}"
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.set_xlabel("x")
@@ -60,6 +63,8 @@ def image(axes: Axes, field: Tensor, grid: Grid, title: str, limit: float | None
     x, y, *_ = grid.origin or (0, 0)
     extent = (x, x + grid.lengths[0], y, y + grid.lengths[1])
     shown = axes.imshow(values.T, colours, vmin=least, vmax=limit, origin="lower", extent=extent)
+    if outline is not None and outline.min() <= 0 < outline.max():
+        axes.contour(outline.T - 1e-300, [0], colors="k", linewidths=0.8, extent=extent)
     axes.set_ylabel("y")
     axes.figure.colorbar(shown, ax=axes, shrink=0.8)
 

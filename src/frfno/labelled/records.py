@@ -14,7 +14,7 @@ from frfno.version import __version__
 def record(problem: Problem, **how: Any) -> dict[str, Any]:
     """Texts, numbers and lists of numbers, which every container can hold."""
     equation = problem.equation
-    named = "name" in vars(type(equation))
+    named = "name" in vars(type(equation)) and not callable(equation.region)
     found = {
         "equation": equation.name if named else type(equation).__name__,
         "parameters": json.dumps(describe(equation)) if named else repr(equation),

@@ -42,3 +42,6 @@ class Memory(Protocol):
 
         A real rate may be read from a table, to 1e-7. A complex one is evaluated to rounding.
         """
+
+    def weight(self, time: Float[Tensor, "batch"]) -> Float[Tensor, "batch"]:
+        """Its Laplace symbol at 1/time."""

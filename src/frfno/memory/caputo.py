@@ -53,3 +53,6 @@ class Caputo:
         return mittag_leffler(
             self.alpha.to(rate.real.dtype), (time**self.alpha)[..., None] * rate, steps
         )
+
+    def weight(self, time: Tensor) -> Tensor:
+        return time**-self.alpha

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from frfno.numerics import transforms
+from frfno.numerics import regions, transforms
 from frfno.numerics.axes import WALLS, Axis, Point
 from frfno.numerics.walls import Condition, Ends
 from frfno.runtime.precision import constant
@@ -34,6 +34,7 @@ class Box:
         differences: The operator's Laplacian is the three-point one, on every axis.
         origin: The corner of the box; zero by default.
         data: Gives the g of an end's condition, from the grid, the axis, the end and a field.
+        region: A shape within the box, outside which the nodes are held at zero.
         time: When N and the walls are asked for their values. In a solve it is a float64 tensor,
             with one value for each sample, that broadcasts against u.
     """
@@ -46,6 +47,7 @@ class Box:
     differences: bool = field(default=False, repr=False)
     origin: tuple[float, ...] = field(default=(), repr=False)
     data: Callable[[Any, int, int, Tensor], Tensor | float] | None = field(default=None, repr=False)
+    region: regions.Region | None = field(default=None, repr=False)
     time: Tensor | float = field(default=0.0, compare=False, repr=False)
 
     kind: ClassVar[str] = "dirichlet"
@@ -87,12 +89,12 @@ class Box:
     @cached_property
     def holds(self) -> bool:
         """Whether some nodes of the state are held at given values."""
-        return any(any(axis.held_ends) for axis in self.axes)
+        return self.region is not None or any(any(axis.held_ends) for axis in self.axes)
 
     @cached_property
     def lifted(self) -> bool:
         """Whether the walls' conditions may have right sides other than zero."""
-        return self.holds or self.data is not None
+        return (self.holds and self.region is None) or self.data is not None
 
     @cached_property
     def floats(self) -> bool:
@@ -145,6 +147,13 @@ class Box:
         """`u`, with the values of `u0` at the nodes that are held."""
         return torch.where(_free(self, torch.bool, u.device), u, u0) if self.holds else u
 
+    def confined(self, u: Tensor) -> Tensor:
+        """Stored or interior values, with zero outside the region."""
+        if self.region is None:
+            return u
+        inside = regions.inside(self, u.device)
+        return u * (inside if u.shape[-1] == self.shape[-1] else self.interior(inside))
+
     def beside_faces(self, field: Stored, axis: int) -> tuple[Tensor, Tensor]:
         """A coefficient behind and ahead of each face of the state's cells, mirrored at a wall."""
         for i, (dim, own) in enumerate(zip(self.dims, self.axes, strict=True)):
@@ -191,7 +200,9 @@ class Box:
         return total if ends else None
 
     def leak(self, like: Tensor) -> Interior | None:
-        """The multiple of u that Robin conditions take from it, if any."""
+        """The multiple of u that Robin conditions or a region's wall take from it, if any."""
+        if self.region is not None:
+            return regions.cuts(self, like.dtype, like.device)
         return _leak(self.axes, like.dtype, like.device)
 
     def _on_state(self, axis: int, end: int, like: Tensor) -> Interior | float:
@@ -269,6 +280,8 @@ class Box:
 
 @constant
 def _free(grid: Box, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if grid.region is not None:
+        return grid.interior(regions.inside(grid, device)).to(dtype).contiguous()
     inner = torch.ones(
         [n - sum(axis.held_ends) for n, axis in zip(grid.state_shape, grid.axes, strict=True)]
     )

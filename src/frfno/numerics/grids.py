@@ -141,7 +141,7 @@ class Grid(Box):
             else:
                 weights = _interpolation(axis, other, zero_walls, u.dtype, u.device)
                 u = transforms.multiply_along(u, weights, dim)
-        return u
+        return target.confined(u) if zero_walls else u
 
     def refine_cubic(self, u: Stored) -> Stored:
         """`u` on `refined(2)` by bicubic interpolation, as PINO's collocation grid takes it."""

@@ -2,6 +2,8 @@
 
 from frfno.operators.base import Operator
 from frfno.operators.flux import Flux
+from frfno.operators.integral import Integral
 from frfno.operators.spectral import Spectral
+from frfno.operators.stable import Stable
 
-OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral, "flux": Flux}
+OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral, "flux": Flux, "integral": Integral, "stable": Stable}

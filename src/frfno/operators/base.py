@@ -31,6 +31,7 @@ class Operator(ABC):
     Args:
         mixing: The matrix D, or None for the identity.
         u0: The initial field, for the values at which walls are held.
+        skew: For each axis.
     """
 
     grid: Grid
@@ -38,8 +39,12 @@ class Operator(ABC):
     s: Float[Tensor, "batch"]
     mixing: Matrix | None
     u0: Float[Tensor, "batch component *nodes"]
+    skew: tuple[float, ...] = ()
 
     differences: ClassVar[bool] = False  # whether its Λ is the three-point Laplacian
+    walls: ClassVar[tuple[str, ...] | None] = None  # the only kinds that it takes, if not all
+    regions: ClassVar[bool] = False  # whether it takes one
+    skewed: ClassVar[bool] = False  # whether it takes a skew
 
     @abstractmethod
     def __call__(self, u: Field) -> Field:
@@ -52,6 +57,18 @@ class Operator(ABC):
     @abstractmethod
     def transposed(self, u: Field) -> Field:
         """The transpose of `linear`, under the trapezoidal rule."""
+
+    def require_orders(self) -> None:
+        """Refuse an s at which it is not offered."""
+        return
+
+    def has_modes(self) -> bool:
+        """Whether the grid's transform diagonalises it where ν is uniform."""
+        return self.grid.region is None
+
+    def hardness(self) -> Tensor | None:
+        """At each node, what it has on its diagonal beyond ν D Λ^s, as a share of that's."""
+        return None
 
     def mismatch(self) -> float:
         """The factor within which A is `coefficient`·D Λ^s, in all samples; 1 only if exactly."""
@@ -118,6 +135,14 @@ class Operator(ABC):
         """`eigenvalues`, as `filter` takes them."""
         return self.filter.arranged(self.eigenvalues)
 
+    def resolvent(self, p: Float[Tensor, "batch component"], transposed: bool) -> Tensor:
+        """The multiplier with which `smoothed` gives (p + A/ν)⁻¹ p, or something near to that."""
+        p = self.filter.per_sample(p)
+        return p / (p + self.arranged)
+
+    def smoothed(self, u: Field, multiplier: Tensor) -> Field:
+        return self.filter(u, multiplier)
+
     @cached_property
     def is_classical(self) -> bool:
         """Whether s is 1 throughout, and needs no gradient."""
@@ -131,7 +156,7 @@ class Operator(ABC):
         """Λ^(1-s) u, or its inverse for a `sign` of -1. A constant counts as the lowest mode."""
         if self.is_classical:
             return u
-        filtered = self._filtered(u, self._fractions[sign > 0])
+        filtered = self.grid.confined(self._filtered(u, self._fractions[sign > 0]))
         kept = (self.s == 1).view(-1, *[1] * (self.u0.ndim - 1))  # without a transform's rounding
         return filtered if self.s.requires_grad else torch.where(kept, u, filtered)
 

@@ -18,7 +18,14 @@ from frfno.runtime.devices import download
 
 
 class Flux(Operator):
-    differences = True
+    differences = regions = True
+
+    def require_orders(self) -> None:
+        if self.grid.region is not None and not self.is_classical:
+            raise ValueError(
+                "with a region, operator=flux is offered only at s=1, and with no gradient in s, as "
+                "its power is taken in the box's modes: use operator=integral"
+            )
 
     def __call__(self, u: Field) -> Field:
         if not self.is_classical:
@@ -40,7 +47,7 @@ class Flux(Operator):
         return self.fraction(u, -1) * self.grid.quadrature(u)
 
     def is_diagonal(self) -> np.ndarray:
-        return is_uniform(self.nu)
+        return is_uniform(self.nu) & self.has_modes()
 
     def is_symmetric(self) -> np.ndarray:
         return self.is_diagonal() | (not self.grid.lifted)
@@ -52,6 +59,8 @@ class Flux(Operator):
         return self.grid.floats and not self.grid.lifted
 
     def mismatch(self) -> float:
+        if not self.has_modes():
+            return np.inf
         least, most = download(*self._extremes)
         return float(
             np.divide(most, least, out=np.where(most > 0, np.inf, 1), where=least > 0).max()
@@ -77,7 +86,8 @@ class Flux(Operator):
 
     @cached_property
     def _faces(self) -> list[Tensor]:
-        return [_harmonic(*self.grid.beside_faces(self.nu, axis)) for axis in range(self.grid.ndim)]
+        nu = self.grid.confined(self.nu)  # faces that a region's wall cuts are in the `leak`
+        return [_harmonic(*self.grid.beside_faces(nu, axis)) for axis in range(self.grid.ndim)]
 
     @cached_property
     def _conductances(self) -> list[Tensor]:

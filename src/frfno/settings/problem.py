@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from frfno import equations
+from frfno.files.regions import equation
 from frfno.settings.base import (
     Count,
     Nodes,
@@ -33,7 +34,7 @@ class Named(Section):
 
 class EquationSettings(Named):
     def build(self) -> equations.Equation:
-        return equations.equation(self.name, **self.parameters)
+        return equation(self.name, **self.parameters)
 
 
 FamilyName = Literal["published", "wide"]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from frfno import equations
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem, require
+from frfno.equations.base import State
 from frfno.equations.problem import Problem
 from frfno.equations.values import holds_tracked
 from frfno.labelled.data_arrays import unlabelled
@@ -24,6 +26,8 @@ from frfno.solver.report import AccuracyWarning, SolveInfo, missed
 from frfno.solver.requests import TOL, Asked, on_steps, require_count
 from frfno.solver.slope import is_learned, source
 from frfno.solver.solution import Solution
+
+_RESPONSE_TOL = 1e-5
 
 
 def solve(
@@ -134,6 +138,7 @@ def _uniformly(
             stacklevel=3,
         )
     scheme, steps = asked.scheme, asked.steps
+    uniform.require_offered(problem, f"steps={steps}" if scheme.accurate else "scheme='paper'")
     at = on_steps(asked.times, problem.equation.horizon, steps)
     made = uniform.integrate(problem, scheme, steps, retry=steps is None, times=at, forcing=forcing)
     error, complaint = uniform.audit(
@@ -170,9 +175,31 @@ def propagate(
         raise ValueError(
             "walls that vary in time, or fill an insulated box, have no such response: use solve"
         )
-    response = base_field(problem.discretised(accurate=steps is None), steps=steps)
+    if steps is not None:
+        uniform.require_offered(problem, f"steps={steps}")
+    if problem.operator().has_modes():
+        response = base_field(problem.discretised(accurate=steps is None), steps=steps)
+    else:
+        response = _frozen_solve(problem)
     require("the response", response, response.isfinite(), "finite; scale u0 or nu down")
     return plain.restore(restore(problem.grid.embed(response)), None, lambda: record(problem))
+
+
+def _frozen_solve(problem: Problem) -> State:
+    """The response of a problem that has none in closed form, from the solver."""
+    if problem.time.requires_grad and torch.is_grad_enabled():
+        raise ValueError("this response gives no gradient in time: detach it")
+    nu = problem.per_sample(problem.mean_nu()).expand(-1, -1, *problem.grid.shape)
+    frozen = replace(problem, equation=problem.equation.without_terms(), nu=nu)
+    response = torch.zeros_like(problem.grid.interior(problem.u0))
+    for time in problem.time.unique().tolist():
+        part = frozen[rows := problem.time == time]
+        asked = Asked.of(part, _RESPONSE_TOL, [time], None, None, "accurate", None)
+        found, complaint = _to_tolerance(part, asked, None, True)
+        if complaint:
+            warnings.warn(complaint, AccuracyWarning, stacklevel=3)
+        response[rows] = found.u[0]
+    return response
 
 
 def _wants_gradient(problem: Problem, forcing: Forcing | None, end: float, torch_in: bool) -> bool:

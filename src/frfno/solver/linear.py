@@ -14,6 +14,7 @@ from frfno.memory.propagator import linear_operator, propagator
 from frfno.operators.base import Matrix
 from frfno.runtime.devices import with_float64
 from frfno.runtime.precision import full_precision
+from frfno.solver.galerkin import modes
 
 
 def base_fields(
@@ -41,6 +42,8 @@ def base_fields(
         equation = replace(equation, diffusion=diffusion, coupling=coupling)
     with full_precision(problem.u0.device):
         u0 = grid.interior(problem.u0)
+        if not problem.operator().has_modes():
+            return _without_modes(replace(problem, equation=equation), variants, u0)
         # Walls that vary in time count as having had their last values throughout.
         lift = problem.at(problem.time).operator().lift if grid.lifted else None
         spectrum = grid.transform(u0 if lift is None else u0 - lift)
@@ -69,6 +72,22 @@ def base_fields(
             fields.append(grid.inverse(response if rest is None else response + rest))
         stacked = torch.stack(fields) if len(fields) > 1 else fields[0][None]
         return stacked if lift is None else stacked + lift
+
+
+def _without_modes(problem: Problem, variants: Sequence[Problem], u0: State) -> Tensor:
+    """From `galerkin`'s few modes. Components are uncoupled, and another s is a power of the rates."""
+    found, equation, fields = modes(problem, u0), problem.equation, []
+    strength, decay = (
+        usual if m is None else found.rates.real.new_tensor(m).diagonal().clamp_min(0)
+        for m, usual in ((equation.diffusion, 1.0), (equation.coupling, 0.0))
+    )
+    for variant in variants:
+        rates = found.rates
+        if variant.s is not problem.s:
+            rates = rates * (rates.abs() + 1e-300) ** (variant.s / problem.s - 1)[:, None]
+        rates = rates * (variant.mean_nu() * strength) + decay
+        fields.append(found.field(variant.memory().response(rates, variant.time), u0))
+    return torch.stack(fields)
 
 
 def base_field(problem: Problem, *, steps: int | None = None) -> State:

@@ -83,6 +83,7 @@ def _fronts(problem: Problem) -> dict[int, float]:
         or problem.equation.flow_axes
         or problem.traits().reach
         or problem.is_driven()
+        or not problem.operator().has_modes()
     ):
         return {}
     found: dict[int, float] = {}

@@ -1,5 +1,10 @@
 """The right-hand side of an equation on its grid."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
 from frfno.equations.base import State
 from frfno.equations.probes import nonlinear
 from frfno.equations.problem import Problem
@@ -9,6 +14,8 @@ from frfno.numerics.spectra import spectra
 from frfno.operators.base import mixed
 from frfno.runtime.autograd import leaves
 from frfno.runtime.precision import full_precision
+
+_NUDGE = 1e-6  # of a parameter, for its difference quotient
 
 
 def source(problem: Problem, u: State, *, spectral: bool = False) -> State:
@@ -50,3 +57,13 @@ def right_hand_side(problem: Problem, u: State) -> State:
     """F(u) = -A u - J u + N(u), discretised as `problem.grid` says, and at its time."""
     with full_precision(u.device):
         return problem.grid.free(source(problem, u) - problem.operator()(u))
+
+
+def nudged(problem: Problem, name: str) -> Iterator[tuple[Problem, float]]:
+    """The problem with each number of one of the equation's fields moved, and by how much."""
+    value = np.array(getattr(problem.equation, name), float)
+    step = _NUDGE * (np.abs(value).max() or 1)
+    for unit in np.eye(value.size):
+        equation = replace(problem.equation, **{name: value + step * unit.reshape(value.shape)})  # type: ignore[arg-type]
+        grid = replace(problem.grid, lengths=equation.lengths or problem.grid.lengths)
+        yield replace(problem, equation=equation, grid=grid), step

@@ -17,11 +17,10 @@ from frfno.solver.forcing import Forcing
 from frfno.solver.implicit.tape import Tape, of_values
 from frfno.solver.report import AccuracyWarning
 from frfno.solver.requests import Asked
-from frfno.solver.slope import right_hand_side, source
+from frfno.solver.slope import nudged, right_hand_side, source
 from frfno.solver.solution import Request, gradient_tolerance
 
 _GROUP, PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
-_NUDGE = 1e-6  # of a parameter, for its difference quotient
 
 
 @dataclass(frozen=True)
@@ -192,18 +191,13 @@ class Backward:
         many = many if times is None else many.at(times)
         u, lam = u.flatten(0, 1).double(), lam.flatten(0, 1).double()
 
-        def work(name: str, value: np.ndarray) -> Tensor:
-            equation = replace(many.equation, **{name: value})  # type: ignore[arg-type]
-            grid = replace(many.grid, lengths=equation.lengths or many.grid.lengths)
-            changed = replace(many, equation=equation, grid=grid)
+        def work(changed: Problem, name: str) -> Tensor:
             slope = source(changed, u, spectral=spectral)
-            if name in ("lengths", "diffusion"):
+            if name in ("lengths", "diffusion", "skew"):
                 slope = slope + right_hand_side(changed, u) - source(changed, u)
             return torch.vdot(lam.flatten(), slope.flatten())
 
         for name in names:
-            value = np.array(getattr(many.equation, name), float)
-            step, before = _NUDGE * (np.abs(value).max() or 1), work(name, value)
-            for i, unit in enumerate(np.eye(value.size)):
-                after = work(name, value + step * unit.reshape(value.shape))
-                self.found[f"equation.{name}"].view(-1)[i] += (after - before) / step
+            before = work(many, name)
+            for i, (changed, step) in enumerate(nudged(many, name)):
+                self.found[f"equation.{name}"].view(-1)[i] += (work(changed, name) - before) / step

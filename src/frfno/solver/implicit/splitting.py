@@ -51,6 +51,7 @@ class Splitting:
                 strength = np.abs(np.diagonal(mixing))
         values = operator.eigenvalues.flatten(0, -3)
         self.lowest, self.highest = download(values.amin(0), values.amax(0)) * strength
+        self.hardness = operator.hardness()
 
     def inherit(self, earlier: Preconditioner, kept: np.ndarray) -> None:
         """Nothing here is costly."""
@@ -67,10 +68,13 @@ class Splitting:
             self.inverse = torch.ones_like(self.inverse[:, :, :1])
         if self.transposed or not self.exact:
             self.shift = None
+        if self.hardness is not None:  # such nodes are scaled down, on both sides
+            usual = spread(self.highest / 2, self.nu)
+            share = usual / (usual + p.view(usual.shape))
+            self.scale = grid.confined((1 + share * self.hardness).rsqrt())
         self.lines = upwind_lines(grid, velocities, diagonal, self.courant)
         if operator.mixing is None:
-            p = operator.filter.per_sample(p)
-            self.multiplier = p / (p + operator.arranged)
+            self.multiplier = operator.resolvent(p, self.transposed)
         else:
             scaled = (operator.eigenvalues / p)[..., None] * upload(
                 np.array(self.mixing), p.device, p.dtype
@@ -96,8 +100,13 @@ class Splitting:
 
     def _smoothed(self, y: State) -> State:
         """Λ of the result is p (y - result), with no further transform."""
+        if self.hardness is None:
+            return self._filtered(y)
+        return self._filtered(y * self.scale).mul_(self.scale)
+
+    def _filtered(self, y: State) -> State:
         if self.operator.mixing is None:
-            return self.operator.filter(y, self.multiplier)
+            return self.operator.smoothed(y, self.multiplier)
         return self.grid.inverse((self.multiplier * self.grid.transform(y)[..., None, :]).sum(-1))
 
     def _local(
