@@ -113,7 +113,9 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize(("name", "float64"), [*((name, True) for name in FORMULAS), ("walls", False)])
+@pytest.mark.parametrize(
+    ("name", "float64"), [*((name, True) for name in FORMULAS), ("walls", False)]
+)
 def test_formulas_and_their_gradients_agree_with_the_cpu(name, float64):
     def solved(device):
         k, given = torch.tensor(0.5).to(device).requires_grad_(), FORMULAS[name]

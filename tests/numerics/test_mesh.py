@@ -10,12 +10,13 @@ from frfno.memory import mesh
 def weights_on(sigmas, alpha, power, degree):
     """For each step of a mesh: the guess's weights, the memory's, and the leading one."""
     meshes = np.zeros(1, np.dtype(mesh.FIELDS))
-    mesh.begin(meshes, np.array([alpha]), np.array([power]), np.array([degree]))
+    mesh.begin(meshes, np.array([power]), np.array([degree]))
     for j, sigma in enumerate(sigmas, 1):
         meshes["sigma"][0, j] = sigma
-        weights, leading = np.empty((1, 2, mesh.ROWS)), np.empty(1)
-        mesh.step_weights(meshes, weights, leading)
-        yield *weights[0], leading[0]
+        weights, leading = np.empty((1, 2, mesh.ROWS)), np.empty((1, 1))
+        terms = mesh.terms_of(np.ones((1, 1, 1)), np.full((1, 1, 1), alpha))
+        mesh.step_weights(meshes, terms, np.zeros(1), weights, leading)
+        yield *weights[0], leading[0, 0]
         meshes["count"] += 1
 
 

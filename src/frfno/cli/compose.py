@@ -102,10 +102,27 @@ def _decoded(value: Any) -> Any:
 
 
 def sized(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with the grids and budgets that suit `equation.ndim`."""
+    """The arguments, with the grids and budgets that suit `equation.ndim`, and labels that do."""
     ndim = pop(list(arguments), "equation.ndim")
     wanted = ndim in ("0", "1", "3") and pop(list(arguments), "dimension") is None
-    return [f"dimension={ndim}"] * wanted + list(arguments)
+    accurate = _beyond_the_paper(arguments) and pop(list(arguments), "labels") is None
+    return [f"dimension={ndim}"] * wanted + ["labels=accurate"] * accurate + list(arguments)
+
+
+def _beyond_the_paper(arguments: Sequence[str]) -> bool:
+    """Whether they ask for something that the paper's scheme cannot solve."""
+
+    def given(key: str) -> str:
+        return pop(list(arguments), key) or ""
+
+    alphas = re.findall(
+        r"\d*\.?\d+(?:e-?\d+)?", f"{given('data.alpha')} {given('data.test_alpha')}"
+    )
+    return (
+        any(given(f"equation.{key}") for key in ("region", "memory", "tempering", "time_order"))
+        or bool(re.search("integral|stable", given("equation.operator")))
+        or any(float(alpha) > 1 for alpha in alphas)
+    )
 
 
 def _forced(key: str) -> str:

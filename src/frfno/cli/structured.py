@@ -9,7 +9,14 @@ from typing import Any
 from frfno.cli.options import unquoted
 from frfno.files.text.cells import number
 
-KEYS = ("terms", "parameters", "walls", "velocity", "region", "order")  # those of an equation that are read this way
+KEYS = (
+    "terms",
+    "parameters",
+    "walls",
+    "velocity",
+    "region",
+    "time_order",
+)  # those of an equation that are read this way
 _DEEPEST = 8
 
 

@@ -165,6 +165,70 @@ def _initial(equation: Equation, u0: Array, nodes: Any) -> Tensor:
     return fields if equation.ndim else fields[..., 0]
 
 
+def _with_order(equation: Equation, alpha: Array) -> tuple[Equation, Array]:
+    """A formula for α becomes the equation's. Where that does not use `alpha`, it is 1."""
+    if is_formula(alpha):
+        if equation.time_order is not None:
+            raise ValueError("alpha is a formula, and the equation has a time_order: leave one out")
+        equation.trees("alpha", alpha, ["t"])
+        return equation.with_values({"time_order": alpha}), 1.0
+    if equation.time_order is not None and "alpha" not in equation.order_names:
+        if alpha is not None and not bool((as_tensor("alpha", alpha) == 1).all()):
+            raise ValueError("alpha has no effect, as time_order does not use it: leave it out")
+        return equation, 1.0
+    if alpha is None:
+        raise ValueError("alpha is missing: give the order in time, as in alpha=0.8")
+    return equation, alpha
+
+
+def _orders(equation: Equation, alpha: Array, u0: Fields) -> tuple[Tensor, Tensor | None]:
+    """α for each sample; and for each component or node, if it was given so."""
+    values, count = as_tensor("alpha", alpha, u0), equation.components
+    by_component = count > 1 and values.shape[:2] == (1, count)
+    if values.numel() == 1 or (
+        values.squeeze().shape == (len(u0),) and (equation.ndim or not by_component)
+    ):
+        if by_component:
+            warnings.warn(
+                f"alpha of shape {tuple(values.shape)} is taken as one order for each sample: for "
+                f"one for each component, repeat it to the shape {tuple(u0.shape[:2])}",
+                stacklevel=4,
+            )
+        return per_sample("alpha", values, u0, 2), None
+    if equation.time_order is not None:
+        raise ValueError(
+            "alpha must be one number for each sample, as the equation has a time_order"
+        )
+    require("alpha", values, (values > 0) & (values <= 2), "in (0, 2]")
+    orders = as_coefficient(equation, "alpha", values, u0)
+    if not any(orders.stride()[2:]):
+        orders = orders.as_strided((*orders.shape[:2], *[1] * (u0.ndim - 2)), orders.stride())
+    return orders.flatten(1).mean(1), orders
+
+
+def _rate(equation: Equation, rate0: Array, grid: Grid, u0: Fields) -> Fields:
+    if is_formula(rate0):
+        rate0 = FieldFormula.of("rate0", rate0, equation)(grid, u0.device)
+    values = as_tensor("rate0", rate0, u0)
+    require("rate0", values, values.isfinite(), "finite")
+    whole = values.squeeze().shape == u0.squeeze().shape
+    rate = values.reshape(u0.shape) if whole else as_coefficient(equation, "rate0", values, u0)
+    return grid.embed(grid.free(grid.interior(rate.expand_as(u0))))
+
+
+def _require_orders(problem: Problem) -> None:
+    if (memory := problem.memory()).local is not None:
+        low, high = memory.extremes
+        most = 1 if (low != high).any() else 2
+        if not (low.min() > 0 and high.max() <= most):
+            raise ValueError(
+                f"alpha runs from {low.min():.4g} to {high.max():.4g}, which is not allowed: keep "
+                f"it in (0, {most}]{' where it varies in space or time' * (most == 1)}"
+            )
+    if problem.rate0 is not None and memory.order.max() <= 1 and bool(problem.rate0.any()):
+        raise ValueError("rate0 has no effect, as no order is above 1: leave it out")
+
+
 def make_problem(
     equation: Equation,
     u0: Array,
@@ -173,11 +237,11 @@ def make_problem(
     s: Array,
     time: Array | None = None,
     nodes: Any = None,
+    rate0: Array | None = None,
 ) -> tuple[Problem, Callable[[Tensor], Array]]:
     """Check users' arguments. Also return the function that gives a result the form of `u0`."""
     nu, s = _in_space(equation, "nu", nu), _in_space(equation, "s", s)
-    if alpha is None:
-        raise ValueError("alpha is missing: give the order in time, as in alpha=0.8")
+    equation, alpha = _with_order(equation, alpha)
     given = _initial(equation, u0, nodes)
     fields = as_fields(equation, "u0", given)
     try:
@@ -187,7 +251,7 @@ def make_problem(
     if not bool(given.detach().sum().isfinite()):  # one pass, unless there is a fault to find
         require("u0", given, given.isfinite(), "finite")
     if grid.region is not None:  # the box's walls lie outside it
-        fields = grid.confined(fields)
+        fields = grid.embed(grid.confined(grid.interior(fields)))
     require_zero_walls("u0", fields, grid)
     if is_formula(nu):
         nu = FieldFormula.of("nu", nu, equation)(grid, fields.device)
@@ -206,10 +270,14 @@ def make_problem(
         grid,
         fields,
         as_coefficient(equation, "nu", coefficient, fields),
-        per_sample("alpha", alpha, fields),
+        (orders := _orders(equation, alpha, fields))[0],
         per_sample("s", s, fields),
         per_sample("time", equation.horizon if time is None else time, fields, equation.horizon),
+        rate0=None if rate0 is None else _rate(equation, rate0, grid, fields),
+        orders=orders[1],
+        waves=bool((orders[0] > 1).any()),
     )
+    _require_orders(problem)
 
     if equation.operator != "spectral":
         problem.operator().require_orders()

@@ -1,8 +1,10 @@
 """The interface that every equation implements."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,8 +14,9 @@ from torch import Tensor
 from frfno.equations.region import region_of
 from frfno.equations.values import Frozen, frozen, has_shape, holds_tracked
 from frfno.equations.walls import WallData, conditions, settled
+from frfno.formulas.reader import read
 from frfno.formulas.spelling import nearest
-from frfno.formulas.tree import AXES
+from frfno.formulas.tree import AXES, Node
 from frfno.numerics.grids import DirichletGrid, Grid, Kind, Spectrum
 from frfno.numerics.regions import Region
 from frfno.numerics.spectra import Spectra
@@ -22,7 +25,7 @@ from frfno.operators.base import Matrix
 from frfno.runtime.autograd import require_reverse_mode
 
 State = Float[Tensor, "batch component *interior"]
-_ARRAYS = "lengths", "diffusion", "coupling"
+_ARRAYS = "lengths", "diffusion", "coupling", "memory"
 _MOST_SKEW = 1 + 1e-5  # which leaves room for a difference quotient at 1
 _OF_THE_CLASS: Any = None  # subclasses set `ndim`, `walls` and `operator` as plain class attributes
 
@@ -72,6 +75,9 @@ class Equation:
         region: A shape in the box, outside which u is zero: an inequality, a level function that
             is positive inside (as text, values or a function of the coordinates), or a mask.
         skew: For "stable", from -1 to 1, for all axes or for each; positive for a tail towards +x.
+        memory: Further terms c·D^order u of the left side, as [[c, order], …].
+        tempering: A rate λ, by which each term's symbol p^order becomes p (p + λ)^(order - 1).
+        time_order: α as a formula in x, t and the solve's `alpha`, or one for each component.
     """
 
     horizon: float
@@ -84,6 +90,9 @@ class Equation:
     origin: tuple[float, ...] | None = None
     region: Any = None
     skew: float | tuple[float, ...] | None = None
+    memory: Matrix | None = None
+    tempering: float | None = None
+    time_order: Any = None
 
     name: ClassVar[str] = ""  # set by `register_equation`
     domain: ClassVar[type[Grid]] = DirichletGrid
@@ -128,7 +137,10 @@ class Equation:
                 f"{nearest(operator, OPERATORS)}"
             )
         given = {"walls": walls != usual, "operator": operator != type(self).operator}
-        given |= {key: getattr(self, key) is not None for key in ("lengths", "origin", "diffusion", "region", "skew")}
+        given |= {
+            key: self.ours(key) is not None
+            for key in ("lengths", "origin", "diffusion", "region", "skew")
+        }
         for key in (key for key, value in given.items() if value and not ndim):
             raise ValueError(f"{key} has no effect with ndim=0, which has no space: leave it out")
         walls = settled(walls, ndim, usual) if ndim else usual
@@ -179,6 +191,8 @@ class Equation:
             raise ValueError("no gradient is offered in lengths where formulas use x, y or z")
         self._conditions  # noqa: B018 - a fault in the walls' formulas is found now
         self._require_offered()
+        require_memory_terms(*self.memory_terms)
+        self.order_trees  # noqa: B018
         n = self.components
         for key in ("diffusion", "coupling"):
             value = getattr(self, key)
@@ -191,9 +205,10 @@ class Equation:
         if kind.walls is not None and any(k not in kind.walls for k in kinds):
             raise ValueError(
                 f"walls={self.walls!r} is not offered with operator={self.operator}, which reaches "
-                f"beyond the box and so takes only {' or '.join(kind.walls)}: or use spectral or flux"
+                f"beyond the box and so takes only {' or '.join(kind.walls)}: or use spectral or "
+                "flux"
             )
-        if self.region is not None:
+        if self.ours("region") is not None:
             if not kind.regions:
                 takers = " or ".join(name for name, other in OPERATORS.items() if other.regions)
                 raise ValueError(
@@ -202,22 +217,75 @@ class Equation:
                 )
             if any(k != "dirichlet" for k in kinds):
                 raise ValueError(
-                    f"walls={self.walls!r} is not offered with a region, as u is zero all round it: "
-                    "leave walls out"
+                    f"walls={self.walls!r} is not offered with a region, as u is zero all round "
+                    "it: leave walls out"
                 )
             if {"lengths", "region"} & set(self.tracked):
                 raise ValueError("no gradient is offered in a region, nor in lengths with one")
             self._region  # noqa: B018
-        if self.skew is not None and not kind.skewed:
-            raise ValueError(f"skew has no effect with operator={self.operator}: use operator=stable")
-        if not (has_shape(self.skews, (self.field_ndim,)) and max(map(abs, self.skews)) <= _MOST_SKEW):
+        if self.ours("skew") is not None and not kind.skewed:
             raise ValueError(
-                f"skew={self.skew!r} is not allowed: give a number from -1 to 1, or one for each axis"
+                f"skew has no effect with operator={self.operator}: use operator=stable"
             )
+        if not (
+            has_shape(self.skews, (self.field_ndim,)) and max(map(abs, self.skews)) <= _MOST_SKEW
+        ):
+            raise ValueError(
+                f"skew={self.skew!r} is not allowed: give a number from -1 to 1, or one for each "
+                "axis"
+            )
+
+    def ours(self, name: str) -> Any:
+        """One of the fields above; or None if a subclass has a field of its own by that name."""
+        declared = type(self).__dataclass_fields__[name]
+        return getattr(self, name) if declared is Equation.__dataclass_fields__[name] else None
+
+    @cached_property
+    def memory_terms(self) -> tuple[Matrix, float]:
+        """`memory` and `tempering`."""
+        memory, tempering = self.ours("memory"), self.ours("tempering")
+        return () if memory is None else memory, 0.0 if tempering is None else tempering
+
+    @cached_property
+    def order_trees(self) -> tuple[Node, ...]:
+        if self.time_order is None:
+            return ()
+        if isinstance(self.time_order, Mapping):
+            vars(self)["time_order"] = Frozen(self.time_order)
+        return self.trees("time_order", self.time_order, ["alpha", "t"])
+
+    @property
+    def order_names(self) -> set[str]:
+        return set().union(*(tree.names for tree in self.order_trees))
+
+    def trees(self, key: str, given: Any, more: Sequence[str]) -> tuple[Node, ...]:
+        """One formula for all components or one for each, in the parameters and `more` names."""
+        names = list(self.component_names)
+        if isinstance(given, Mapping):
+            if not names or set(given) != set(names):
+                raise ValueError(
+                    f"{key} names {list(given)}, and the components are {names or 'unnamed'}"
+                )
+            given = [given[name] for name in names]
+        texts = list(given) if isinstance(given, list | tuple) else [given]
+        if len(texts) not in (1, self.components):
+            raise ValueError(
+                f"{key} lists {len(texts)} formulas, for {self.components} component(s): give "
+                "one for all, or one for each"
+            )
+        defined = {
+            k: tree
+            for k, tree in self.formula_definitions.items()
+            if "t" in more or "t" not in tree.names
+        }
+        texts = [float(text) if isinstance(text, Real) else text for text in texts]
+        return tuple(
+            read(key, text, self.ndim, [*self.formula_constants, *more], defined) for text in texts
+        )
 
     @cached_property
     def _region(self) -> Region | None:
-        if self.region is None:
+        if self.ours("region") is None:
             return None
         lengths = self.lengths or (1.0,) * self.ndim
         return region_of(self.region, self.ndim, lengths, self.formula_constants)
@@ -225,7 +293,8 @@ class Equation:
     @property
     def skews(self) -> tuple[float, ...]:
         """`skew` for each axis."""
-        return self.skew if isinstance(self.skew, tuple) else (self.skew or 0.0,) * self.field_ndim
+        skew = self.ours("skew")
+        return skew if isinstance(skew, tuple) else (skew or 0.0,) * self.field_ndim
 
     def nonlinear(self, u: State, grid: Grid) -> State:
         """N(u) on the interior nodes. Take derivatives from `grid`, so that both schemes work."""
@@ -249,13 +318,20 @@ class Equation:
         names = [
             f.name for f in fields(self) if isinstance(f.default, float) and f.name != "horizon"
         ]
-        names += [key for key in ("diffusion", "coupling") if getattr(self, key) is not None]
+        names += [
+            key
+            for key in ("diffusion", "coupling", "memory", "tempering")
+            if getattr(self, key) is not None
+        ]
         skew = {"skew": self.skew or 0.0} if OPERATORS[self.operator].skewed else {}
         return {name: getattr(self, name) for name in names} | skew
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The values that it allows for some of those, by the label of each number."""
-        return {"skew": (-1, 1), **{f"skew[{axis}]": (-1, 1) for axis in range(self.ndim)}}
+        found: dict[str, tuple[float, float]] = {"tempering": (0, math.inf)}
+        for term in range(len(self.memory_terms[0])):
+            found |= {f"memory[{term}, 0]": (0, math.inf), f"memory[{term}, 1]": (0.01, 2)}
+        return found | dict.fromkeys(["skew", *(f"skew[{i}]" for i in range(self.ndim))], (-1, 1))
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The equation with other values for some of those."""
@@ -266,7 +342,14 @@ class Equation:
         """The same memory, operator, walls and coupling, with no N."""
         linear = object.__new__(Equation)
         own = {field.name: getattr(self, field.name) for field in fields(Equation)}
-        shared = "components", "coefficients", "formula_constants", "formula_definitions"
+        own |= {key: self.ours(key) for key in ("region", "skew", "memory", "tempering")}
+        shared = (
+            "components",
+            "coefficients",
+            "component_names",
+            "formula_constants",
+            "formula_definitions",
+        )
         vars(linear).update(own, **{key: getattr(self, key) for key in shared})
         vars(linear)["_tracked"] = {k: v for k, v in self.tracked.items() if k in own}
         return linear
@@ -277,8 +360,8 @@ class Equation:
 
     @property
     def names_used(self) -> set[str]:
-        """Those that its formulas use, in N and on the walls."""
-        return set() if (data := self._conditions[1]) is None else data.names
+        """Those that its formulas use, in N, in the order and on the walls."""
+        return self.order_names | (set() if (data := self._conditions[1]) is None else data.names)
 
     @property
     def stencil_reach(self) -> int | None:
@@ -314,7 +397,11 @@ class Equation:
 
     def box_symmetries(self, first_sign: int = 1) -> tuple[Symmetry, ...]:
         """A mirror on each axis, that on x scaling u by `first_sign`; and shifts on the rings."""
-        if isinstance(self.walls, Frozen) or self.region is not None:
+        if (
+            isinstance(self.walls, Frozen)
+            or self._region is not None
+            or self.order_names & set(AXES)
+        ):
             return ()
         even = [axis for axis in range(self.ndim) if not self.skews[axis]]
         mirrors = [Symmetry((axis,), (1 if axis else first_sign,)) for axis in even]
@@ -339,6 +426,17 @@ class Equation:
         if self.walls == self.domain.kind:
             return self.domain(shape, lengths, accurate, **more)
         return Grid(shape, lengths, accurate, kinds, data=data, **more)
+
+
+def require_memory_terms(terms: Any, tempering: Any) -> None:
+    listed = isinstance(terms, tuple) and has_shape(terms, (len(terms), 2))
+    if not (listed and all(c >= 0 and 0 < order <= 2 for c, order in terms)):
+        raise ValueError(
+            f"memory={terms!r} is not allowed: give [[c, order], …], with c from 0 up and each "
+            "order in (0, 2]"
+        )
+    if not (has_shape(tempering, ()) and tempering >= 0):
+        raise ValueError(f"tempering={tempering!r} is not allowed: give a number from 0 up")
 
 
 Equation.ndim, Equation.operator = 2, "spectral"

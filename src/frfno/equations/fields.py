@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from frfno.equations.base import Equation
 from frfno.formulas.fields import on_nodes
-from frfno.formulas.reader import read
 from frfno.formulas.tree import Node
 from frfno.numerics.grids import Grid
 from frfno.runtime.allocator import require_memory
@@ -54,29 +53,7 @@ class FieldFormula:
 
     @classmethod
     def of(cls, key: str, given: Any, equation: Equation, *, timed: bool = False) -> "FieldFormula":
-        names = list(equation.component_names)
-        if isinstance(given, Mapping):
-            if not names or set(given) != set(names):
-                raise ValueError(
-                    f"{key} names {list(given)}, and the components are {names or 'unnamed'}"
-                )
-            given = [given[name] for name in names]
-        texts = list(given) if isinstance(given, list | tuple) else [given]
-        if len(texts) not in (1, equation.components):
-            raise ValueError(
-                f"{key} lists {len(texts)} formulas, for {equation.components} component(s): give "
-                "one for all, or one for each"
-            )
-        known = [*equation.formula_constants, *["t"] * timed]
-        defined = {
-            k: tree
-            for k, tree in equation.formula_definitions.items()
-            if timed or "t" not in tree.names
-        }
-        texts = [float(text) if isinstance(text, Real) else text for text in texts]
-        return cls(
-            tuple(read(key, text, equation.ndim, known, defined) for text in texts), equation
-        )
+        return cls(equation.trees(key, given, ["t"] * timed), equation)
 
     @property
     def is_timed(self) -> bool:

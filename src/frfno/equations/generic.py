@@ -33,7 +33,7 @@ class Generic(Equation):
                 raise ValueError(
                     f"{key}={count!r} is not allowed: give a whole number of at least 1"
                 )
-        for key in "diffusion", "coupling", "operator", "region":
+        for key in "diffusion", "coupling", "operator", "memory", "tempering", "time_order":
             if getattr(self, key) != getattr(Equation, key):
                 raise ValueError(f"{key} has no effect on equation=generic: leave it out")
         if (grid := self.grid(8)).lifted or not grid.floats:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from frfno.equations.base import Equation
 from frfno.equations.probes import Traits, traits
-from frfno.memory.base import Memory
-from frfno.memory.caputo import Caputo
+from frfno.formulas.fields import interpolated, on_nodes
+from frfno.memory.base import Memory, Orders
 from frfno.numerics.grids import Grid, Spectrum
 from frfno.numerics.spectra import spectra
 from frfno.operators import OPERATORS, Operator
@@ -35,6 +35,9 @@ class Problem:
     s: Float[Tensor, "batch"]
     time: Float[Tensor, "batch"]
     extra: Float[Tensor, "batch channel *nodes"] | None = None  # further inputs of a network
+    rate0: Fields | None = None  # ∂u/∂t at 0, for orders above 1
+    orders: Float[Tensor, "batch #component *#nodes"] | None = None  # α, where `alpha` is its mean
+    waves: bool = False  # whether α may exceed 1, which a device is not asked
 
     def __len__(self) -> int:
         return len(self.u0)
@@ -55,7 +58,9 @@ class Problem:
         return self._mapped(lambda tensor: tensor[samples])
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
-        return self._mapped(lambda tensor: upload(tensor, torch.device(device), dtype))
+        moved = self._mapped(lambda tensor: upload(tensor, torch.device(device), dtype))
+        leaving = self.alpha.device.type == "cpu" != moved.alpha.device.type
+        return replace(moved, waves=bool((self.alpha > 1).any())) if leaving else moved
 
     def detached(self) -> Self:
         return self._mapped(Tensor.detach)
@@ -83,7 +88,9 @@ class Problem:
             if self.extra is None
             else self.grid.resample(self.extra, grid, zero_walls=False)
         )
-        return replace(self, grid=grid, u0=u0, nu=nu, extra=extra)
+        rate0 = None if self.rate0 is None else self.grid.resample(self.rate0, grid)
+        orders = None if self.orders is None else interpolated(self.orders, grid)
+        return replace(self, grid=grid, u0=u0, nu=nu, extra=extra, rate0=rate0, orders=orders)
 
     def with_coefficients(self) -> Self:
         """Give ν exactly the fields that the equation declares, as a network needs."""
@@ -134,10 +141,27 @@ class Problem:
 
     def operator(self) -> Operator:
         kind = OPERATORS[self.equation.operator]
-        return kind(self.grid, self.nu, self.s, self.equation.diffusion, self.u0, self.equation.skews)
+        return kind(
+            self.grid, self.nu, self.s, self.equation.diffusion, self.u0, self.equation.skews
+        )
 
     def memory(self) -> Memory:
-        return Caputo(self.alpha)
+        equation = self.equation
+        local = None if self.orders is None and equation.time_order is None else self.orders_at
+        horizon = equation.horizon * ("t" in equation.order_names)
+        return Memory(self.alpha, *equation.memory_terms, self.waves, local, horizon)
+
+    def orders_at(self, times: np.ndarray) -> Orders:
+        """α on the interior nodes, at each sample's time."""
+        if self.orders is not None:
+            return self.grid.interior(self.orders)
+        grid = self.grid.at(self.per_sample(upload(times, with_float64(self.u0.device))))
+        names = {**self.equation.formula_constants, "alpha": self.per_sample(self.alpha)}
+        zero = 0 * self.per_sample(self.alpha.detach()).double()
+        each = [
+            on_nodes(tree, grid, names, self.u0.device) + zero for tree in self.equation.order_trees
+        ]
+        return grid.interior(torch.cat(torch.broadcast_tensors(*each), 1))
 
     def spectral_term(self) -> Callable[[Spectrum], Spectrum] | None:
         """The equation's `spectral_term`, if this is a torus and it stands for all of N - J."""

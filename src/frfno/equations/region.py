@@ -19,7 +19,9 @@ from frfno.runtime.devices import CPU
 _FORMS = "an inequality such as 'x**2 + y**2 < 1', a level function, a mask, or a file with one"
 
 
-def region_of(given: Any, ndim: int, lengths: tuple[float, ...], parameters: Mapping[str, Any]) -> regions.Region:
+def region_of(
+    given: Any, ndim: int, lengths: tuple[float, ...], parameters: Mapping[str, Any]
+) -> regions.Region:
     if isinstance(given, str):
         tree = read("region", given, ndim, parameters)
         used = {name: parameters[name] for name in sorted(tree.names - set(AXES[:ndim]))}
@@ -38,8 +40,14 @@ def region_of(given: Any, ndim: int, lengths: tuple[float, ...], parameters: Map
         )
     key = values.shape, hashlib.sha256(values.tobytes()).hexdigest()
     if values.min() >= 0:  # a mask, whose nodes on the box's walls say nothing
-        mask = np.pad(values[(slice(1, -1),) * ndim] > values.max() / 2 * (len(np.unique(values)) <= 256), 1, "edge")
-        values = regions.distance(mask, [side / (n - 1) for side, n in zip(lengths, mask.shape, strict=True)])
+        mask = np.pad(
+            values[(slice(1, -1),) * ndim] > values.max() / 2 * (len(np.unique(values)) <= 256),
+            1,
+            "edge",
+        )
+        values = regions.distance(
+            mask, [side / (n - 1) for side, n in zip(lengths, mask.shape, strict=True)]
+        )
     return regions.Region(key, partial(regions.from_values, values))
 
 

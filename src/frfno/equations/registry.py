@@ -70,7 +70,7 @@ def describe(instance: Equation) -> dict[str, Any]:
             f"{type(instance).__name__} has no name to store: decorate it with "
             "@frfno.register_equation(NAME)"
         )
-    if callable(instance.region):
+    if callable(instance.ours("region")):
         raise ValueError("a region that is a function cannot be stored: give it as text or values")
     values = {field.name: _stored(getattr(instance, field.name)) for field in fields(instance)}
     # Left out where they are the class's own, as released files and cache keys have it.
@@ -78,7 +78,7 @@ def describe(instance: Equation) -> dict[str, Any]:
         "ndim": type(instance).ndim,
         "walls": instance.usual_walls(),
         "operator": type(instance).operator,
-        **dict.fromkeys(["origin", "region", "skew"]),
+        **dict.fromkeys(["origin", "region", "skew", "memory", "tempering", "time_order"]),
     }
     for field in fields(instance):
         if (

@@ -32,8 +32,8 @@ def stated_terms(equation: Equation) -> tuple[Term, ...] | None:
     terms = vars(last).get(
         "scaling", vars(equation).get("scaling") if last.__module__.startswith("frfno.") else None
     )
-    if isinstance(equation.walls, Mapping):
-        return None  # such walls give u, or lengths, a unit of their own
+    if isinstance(equation.walls, Mapping) or any(equation.memory_terms) or equation.order_trees:
+        return None  # those give u, lengths or times a unit of their own
     known = isinstance(terms, tuple) and all(isinstance(term, Term) for term in terms)
     return terms if known else None
 
@@ -65,10 +65,12 @@ def unlike(trained: Equation, other: Equation) -> str | None:
     terms = stated_terms(trained)
     free = {"horizon", "lengths", "coupling", *(term.parameter for term in terms or ())}
     free |= set() if trained.names_used & set(AXES) else {"origin"}
-    free -= set() if trained.region is None else {"origin", "lengths"}
+    free -= {"horizon"} if any(trained.memory_terms) or trained.order_trees else set()
+    free -= set() if trained.ours("region") is None else {"origin", "lengths"}
     for key in (field.name for field in fields(trained) if field.name not in free):
         if getattr(other, key) != getattr(trained, key):
-            return f"{key}={getattr(other, key)!r:.80}, and they know only {getattr(trained, key)!r:.80}"
+            asked, known = getattr(other, key), getattr(trained, key)
+            return f"{key}={asked!r:.80}, and they know only {known!r:.80}"
     ours, theirs = (e.lengths or (1.0,) * e.field_ndim for e in (trained, other))
     if not _proportional(ours, theirs):
         return f"lengths={theirs!r} is a box of another shape than {ours!r}"

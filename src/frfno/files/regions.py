@@ -20,9 +20,16 @@ def equation(name: str | Equation, **parameters: Any) -> Equation:
         >>> equation("burgers", horizon=0.06, beta=2.0)
     """
     source = parameters.get("region")
-    if isinstance(source, PathLike) or (isinstance(source, str) and re.search(r"\.[A-Za-z]\w*$", source)):
+    if isinstance(source, PathLike) or (
+        isinstance(source, str) and re.search(r"\.[A-Za-z]\w*$", source)
+    ):
         box = {key: parameters[key] for key in ("ndim",) if key in parameters}
-        ndim = box.get("ndim") or (name if isinstance(name, Equation) else equations.EQUATIONS.get(name, Equation)).ndim
+        ndim = (
+            box.get("ndim")
+            or (
+                name if isinstance(name, Equation) else equations.EQUATIONS.get(name, Equation)
+            ).ndim
+        )
         parameters["region"] = _read(str(source), ndim)
     return equations.equation(name, **parameters)
 

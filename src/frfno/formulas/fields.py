@@ -32,14 +32,14 @@ def on_nodes(
             value = parameters[name]
         if isinstance(value, Tensor):
             value = value.to(like.device).to(like.dtype)
-            value = _interpolated(value, grid) if name in parameters and value.ndim else value
+            value = interpolated(value, grid) if name in parameters and value.ndim else value
             if wall is not None and value.ndim and value.shape[grid.dims[wall[0]]] > 1:
                 value = value.narrow(grid.dims[wall[0]], wall[1], 1)
         values[name] = value
     return evaluated(tree, values)
 
 
-def _interpolated(field: Tensor, grid: Grid) -> Tensor:
+def interpolated(field: Tensor, grid: Grid) -> Tensor:
     """A field that was given on other nodes of the same box, by straight lines between them."""
     for dim, axis in zip(grid.dims, grid.axes, strict=True):
         if (count := field.shape[dim]) not in (1, axis.nodes):

@@ -80,8 +80,8 @@ def unlabelled(
                 _require_evident(value, main)
                 continue
             plain[name] = values = unpacker(value.attrs, value.dtype)[0](value.to_numpy())
-            if name in ("alpha", "s", "time") or (
-                name != "u0" and not _is_field(value, equation, main)
+            if name in ("s", "time") or (
+                name != "u0" and not _is_field(value, equation, main, name)
             ):
                 continue
             if name != "observed":
@@ -90,7 +90,7 @@ def unlabelled(
             equation = on_stated_box(equation, own, "the equation's lengths")
             equation = at_stated_origin(equation, own, any(map(is_formula, arguments.values())))
             main = own if name == "u0" else main
-            plain[name] = own.to_grid(values, positive=name == "nu")
+            plain[name] = own.to_grid(values, positive=name in ("nu", "alpha"))
             if {"t", "batch"} <= set(own.roles):
                 plain[name] = plain[name].swapaxes(0, 1)
         except ValueError as error:
@@ -98,7 +98,9 @@ def unlabelled(
     return Unlabelled(equation, plain, main, arguments["u0"])
 
 
-def _is_field(value: Any, equation: Equation, main: Placement | None) -> bool:
+def _is_field(value: Any, equation: Equation, main: Placement | None, name: str) -> bool:
+    if main is None and name == "alpha":
+        return False
     if main is None or any(label.role in SPACE for label in labels_of(value)):
         return value.ndim >= equation.ndim
     return any(main.label(role).name in value.dims for role in SPACE[: equation.ndim])
@@ -125,7 +127,7 @@ def _placed(
         advice,
         lambda _: values,
         lead=lead,
-        state=name != "nu",
+        state=name not in ("nu", "alpha"),
         main=main,
     )
 

@@ -1,4 +1,4 @@
-"""The Caputo derivative on any mesh, as weights of the increments uʲ - uʲ⁻¹.
+"""Sums of tempered Caputo kernels on any mesh, as weights of the increments uʲ - uʲ⁻¹.
 
 Time runs in segments, which start at 0 and wherever the forcing jumps. Solutions leave such a
 start like t^α, so u is taken as a piecewise polynomial in σ = (t - origin)^(1/power), and the
@@ -12,6 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import rgamma
 
 from frfno.runtime.compiled import compiled
 
@@ -23,8 +24,8 @@ _POINTS, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1
 _SINGULAR_POINTS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 _FROM_MOMENTS = np.linalg.inv(np.vander(_SINGULAR_POINTS, increasing=True).T)
 
+_UNTEMPERED = 2.0  # e-folds of tempering that the singular rule can follow
 FIELDS: list[Any] = [
-    ("alpha", "f8"),
     ("power", "f8"),
     ("degree", "i8"),
     ("count", "i8"),  # the last accepted node; interval count + 1 is the step being tried
@@ -32,7 +33,6 @@ FIELDS: list[Any] = [
     ("sigma", "f8", ROWS),  # σ at the end of each interval
     ("origin", "f8", ROWS),  # the time at which its segment starts
     ("begin", "i8", ROWS),  # the node at which its segment starts
-    ("singular", "f8", len(_SINGULAR_POINTS)),  # the rule for ∫₀¹ x^(-α) g(x) dx / Γ(1-α)
 ]
 Mesh = Any  # a record with those fields, or a `Whole`
 
@@ -40,27 +40,25 @@ Mesh = Any  # a record with those fields, or a `Whole`
 class Whole(NamedTuple):
     """A mesh of any length, of which nothing is folded."""
 
-    alpha: float
     power: float
     degree: int
     first: int
     sigma: np.ndarray
     origin: np.ndarray
     begin: np.ndarray
-    singular: np.ndarray
 
 
-def begin(meshes: np.ndarray, alpha: np.ndarray, power: np.ndarray, degree: np.ndarray) -> None:
+def begin(meshes: np.ndarray, power: np.ndarray, degree: np.ndarray) -> None:
     """Make empty meshes of zeroed records."""
-    meshes["alpha"], meshes["power"], meshes["degree"], meshes["first"] = alpha, power, degree, 1
-    meshes["singular"] = singular_rule(alpha)
+    meshes["power"], meshes["degree"], meshes["first"] = power, degree, 1
 
 
-def singular_rule(alpha: np.ndarray) -> np.ndarray:
-    moments = np.ones((len(alpha), len(_SINGULAR_POINTS)))
-    moments[:, 1:] = (1 - alpha[:, None]) / (np.arange(2, moments.shape[1] + 1) - alpha[:, None])
-    scale = np.array([math.gamma(2 - order) for order in alpha.tolist()])
-    return moments @ _FROM_MOMENTS.T / scale[:, None]
+def terms_of(c: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """Rows of c, the order a, c/Γ(1-a), and the rule for  c ∫₀¹ x^(-a) g(x) dx / Γ(1-a)."""
+    c, a = c[..., None], orders[..., None]
+    scale, moments = c * rgamma(2 - a), np.ones((*orders.shape, len(_SINGULAR_POINTS)))
+    moments[..., 1:] = (1 - a) / (np.arange(2, moments.shape[-1] + 1) - a)
+    return np.concatenate([c, a, scale * (1 - a), scale * (moments @ _FROM_MOMENTS.T)], -1)
 
 
 @compiled
@@ -119,89 +117,110 @@ def _age(mesh: Mesh, node: int, interval: int, back: float) -> float:
 
 @compiled
 def _integrate(
-    mesh: Mesh, node: int, interval: int, rate: float, moments: np.ndarray, out: np.ndarray
+    mesh: Mesh,
+    node: int,
+    interval: int,
+    terms: np.ndarray,
+    rate: float,
+    left: float,
+    moments: np.ndarray,
 ) -> None:
-    """Add the weights of ∫ kernel(age at `node`) du over a past interval.
+    """Add to `moments` those of ∫ kernel(age at `node`) du over an interval, from x = `left` back.
 
-    The kernel is exp(-rate·age), or the Caputo kernel if `rate` is negative. The interval is cut
-    into pieces that are each no wider than their distance from the node.
+    The kernel is exp(-rate·age) times the sum of any `terms`. The interval is cut into pieces that
+    are each no wider than their distance from the node.
     """
     width = mesh.sigma[interval] - _node(mesh, interval - 1, interval)
     near = _age(mesh, node, interval, 0.0)
     reach = max(near / max(_age(mesh, node, interval, width) - near, 1e-300), 1e-12)
-    for k in range(len(moments)):
-        moments[k] = 0.0
-    left = 0.0
     while left < 1:
         right = min(2 * left + reach, 1.0)
         for q in range(len(_POINTS)):
             x = left + (right - left) * _POINTS[q]
             age = _age(mesh, node, interval, x * width)
-            term = math.exp(-rate * age) if rate >= 0 else age**-mesh.alpha
-            term *= (right - left) * _WEIGHTS[q]
+            term, logarithm = 0.0, math.log(age) if len(terms) else 0.0
+            for j in range(len(terms)):
+                term += terms[j, 2] * math.exp(-terms[j, 1] * logarithm - rate * age)
+            term = (term if len(terms) else math.exp(-rate * age)) * (right - left) * _WEIGHTS[q]
             for k in range(1, len(moments)):
                 moments[k] -= k * term
                 term *= x
         left = right
-    low, high = _stencil(mesh, interval, node)
-    _spread(mesh, interval, low, high, moments, out)
 
 
 @compiled
-def _derivative(mesh: Mesh, n: int, moments: np.ndarray, memory: np.ndarray) -> None:
-    """Put the weights of D^α u at node n into the zeroed `memory`."""
-    if mesh.alpha < 1:
-        for j in range(mesh.first, n):
-            _integrate(mesh, n, j, -1.0, moments, memory)
-        scale = 1 / math.gamma(1 - mesh.alpha)
-        for j in range(n + 1):
-            memory[j] *= scale
-
+def _derivative(
+    mesh: Mesh, n: int, terms: np.ndarray, tempering: float, moments: np.ndarray, memory: np.ndarray
+) -> None:
+    """Put the weights of a kernel at node n into the zeroed `memory`."""
+    lasting = False
+    for j in range(len(terms)):
+        lasting = lasting or terms[j, 2] != 0
+    for j in range(mesh.first, n if lasting else 0):
+        for k in range(len(moments)):
+            moments[k] = 0.0
+        _integrate(mesh, n, j, terms, tempering, 0.0, moments)
+        low, high = _stencil(mesh, j, n)
+        _spread(mesh, j, low, high, moments, memory)
     now = mesh.sigma[n]
     width = now - _node(mesh, n - 1, n)
+    first = mesh.power * now**mesh.power * width / now  # age / x, in the limit x → 0
+    part = _UNTEMPERED / max(tempering * first, _UNTEMPERED)
     for k in range(len(moments)):
         moments[k] = 0.0
     for q in range(len(_SINGULAR_POINTS)):
-        x = _SINGULAR_POINTS[q]
-        pace = mesh.power * now**mesh.power * width / now  # age / x, in the limit x → 0
-        if x > 0:
-            pace = _age(mesh, n, n, x * width) / x
-        term = mesh.singular[q] * pace**-mesh.alpha
+        x = part * _SINGULAR_POINTS[q]
+        pace = _age(mesh, n, n, x * width) / x if x > 0 else first
+        term, logarithm = 0.0, math.log(pace * part)
+        for j in range(len(terms)):
+            term += (
+                terms[j, 3 + q] * part * math.exp(-terms[j, 1] * logarithm - tempering * pace * x)
+            )
         for k in range(1, len(moments)):
             moments[k] -= k * term
             term *= x
+    if part < 1:
+        _integrate(mesh, n, n, terms, tempering, part, moments)
     low, high = _stencil(mesh, n, n)
     _spread(mesh, n, low, high, moments, memory)
 
 
 @compiled
-def all_weights(mesh: Mesh, out: np.ndarray) -> None:
-    """D^α u at every node of a whole mesh."""
+def all_weights(mesh: Mesh, terms: np.ndarray, tempering: float, out: np.ndarray) -> None:
+    """A kernel at every node of a whole mesh."""
     moments = np.empty(HIGHEST_DEGREE + 1)
     for n in range(1, len(out)):
-        _derivative(mesh, n, moments, out[n])
+        _derivative(mesh, n, terms, tempering, moments, out[n])
 
 
 @compiled
-def step_weights(meshes: np.ndarray, weights: np.ndarray, leading: np.ndarray) -> None:
-    """The step being tried, as  D^α u = leading·(u - guess) + Σ weights[1]·increments.
+def step_weights(
+    meshes: np.ndarray,
+    terms: np.ndarray,
+    tempering: np.ndarray,
+    weights: np.ndarray,
+    leading: np.ndarray,
+) -> None:
+    """The step being tried: kernel i gives  leading[i]·(u - guess) + Σ weights[1 + i]·increments.
 
     The guess extrapolates the last nodes, as the last u + Σ weights[0]·increments.
     """
     moments = np.empty(HIGHEST_DEGREE + 1)
     for b in range(len(meshes)):
-        mesh, guess, memory = meshes[b], weights[b, 0], weights[b, 1]
+        mesh, guess = meshes[b], weights[b, 0]
         n = mesh.count + 1
-        for j in range(ROWS):
-            guess[j] = memory[j] = 0.0
-        _derivative(mesh, n, moments, memory)
-
+        for i in range(weights.shape[1]):
+            for j in range(ROWS):
+                weights[b, i, j] = 0.0
         for k in range(len(moments)):
             moments[k] = -1.0 if k else 0.0
         _spread(mesh, n, max(mesh.begin[n], n - 1 - mesh.degree), n - 1, moments, guess)
-        leading[b], memory[n] = memory[n], 0.0
-        for j in range(n):
-            memory[j] += leading[b] * guess[j]
+        for i in range(terms.shape[1]):
+            memory = weights[b, 1 + i]
+            _derivative(mesh, n, terms[b, i], tempering[b], moments, memory)
+            leading[b, i], memory[n] = memory[n], 0.0
+            for j in range(n):
+                memory[j] += leading[b, i] * guess[j]
 
 
 @compiled
@@ -229,10 +248,14 @@ def output_weights(
 @compiled
 def fold_weights(meshes: np.ndarray, b: int, rates: np.ndarray, out: np.ndarray) -> None:
     """Weights of ∫ exp(-rate·age at the last node) du over the intervals that a fold removes."""
-    mesh, moments = meshes[b], np.empty(HIGHEST_DEGREE + 1)
+    mesh, moments, none = meshes[b], np.empty(HIGHEST_DEGREE + 1), np.empty((0, 3))
     for k in range(len(rates)):
         for j in range(mesh.first, mesh.count - KEPT + HIGHEST_DEGREE + 1):
-            _integrate(mesh, mesh.count, j, rates[k], moments, out[k])
+            for i in range(len(moments)):
+                moments[i] = 0.0
+            _integrate(mesh, mesh.count, j, none, rates[k], 0.0, moments)
+            low, high = _stencil(mesh, j, mesh.count)
+            _spread(mesh, j, low, high, moments, out[k])
 
 
 @compiled
@@ -251,16 +274,17 @@ def drop_folded(mesh: Mesh) -> int:
     return shift
 
 
-def exponentials(alpha: float, youngest: float, error: float) -> tuple[np.ndarray, np.ndarray]:
+def exponentials(alpha: Any, youngest: float, error: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates and coefficients whose sum is t^(-α)/Γ(1-α) to `error`, for t from `youngest` to 1.
 
-    It is the trapezoidal rule in log λ for sin(πα)/π ∫ λ^(α-1) e^(-λt) dλ, with one term for
-    all the slowest rates. A smaller `youngest` only appends terms.
+    It is the trapezoidal rule in log λ for sin(πα)/π ∫ λ^(α-1) e^(-λt) dλ, with two terms for
+    all the slowest rates. The rates do not depend on α, and a smaller `youngest` only appends some.
     """
     digits = math.log(30 / error)
     spacing, slowest = math.pi**2 / digits, math.log(error) / 2
     rates = np.exp(np.arange(slowest, math.log(digits / youngest) + spacing, spacing))
-    coefficients = rates**alpha
-    mass, moment = (rates[0] ** p / -math.expm1(-p * spacing) for p in (alpha, alpha + 1))
-    rates[0], coefficients[0] = moment / mass, mass
-    return rates, coefficients * spacing * math.sin(math.pi * alpha) / math.pi
+    mass, moment = (rates[0] ** alpha / -np.expm1(-p * spacing) for p in (alpha, alpha + 1))
+    coefficients = np.concatenate(
+        [*map(np.atleast_1d, (mass - moment, moment)), rates[1:] ** alpha], -1
+    )
+    return np.r_[0, rates], coefficients * spacing * np.sin(math.pi * alpha) / math.pi

@@ -25,11 +25,13 @@ def propagator(
     coupling: Matrix | None = None,
     steps: int | None = None,
     direct: bool = False,
+    rate0: Spectrum | None = None,
 ) -> Spectrum:
     """Multiply each mode by the memory's response to diag(coefficient)·diffusion·λ^s + coupling.
 
     With `steps`, the multiplier is that of so many L1 steps instead. With `direct`, it is
     evaluated for each mode rather than read from the table: slower, and exact to rounding.
+    `rate0` is the spectrum of ∂u/∂t at the start.
     """
     logarithm, moving, index = _distinct(grid, s.dtype, s.device)
     rate = torch.exp(logarithm * s[:, None]) * moving * coefficient
@@ -37,6 +39,7 @@ def propagator(
     def by_mode(values: Tensor) -> Tensor:
         return values.index_select(0, index).unflatten(0, spectrum.shape[: grid.ndim])
 
+    starts = [(spectrum, False), *([] if rate0 is None else [(rate0, True)])]
     if _is_diagonal(diffusion) and _is_diagonal(coupling):
         if diffusion is not None:
             rate = rate * _diagonal(diffusion, rate.dtype, rate.device)
@@ -46,8 +49,12 @@ def propagator(
             m is not None and min(m[i][i] for i in range(len(m))) < 0 for m in (diffusion, coupling)
         ):
             require_dissipative(rate)
-        multiplier = memory.response(rate + 0j if direct else rate, time, steps)
-        return spectrum * by_mode(multiplier.real)
+        rate = rate + 0j if direct and memory.is_tabled else rate
+        parts = [
+            start * by_mode(memory.response(rate, time, steps, to_rate=which).real)
+            for start, which in starts
+        ]
+        return sum(parts[1:], parts[0])
 
     if diffusion is None and coupling is not None and coefficient.shape[1] == 1:
         # L = rate·I + coupling has the eigenvectors of the coupling in every mode.
@@ -59,9 +66,12 @@ def propagator(
         values, vectors, inverse = _eigen(linear_operator(rate.double(), diffusion, coupling))
         require_dissipative(values)
         vectors, inverse = by_mode(vectors), by_mode(inverse)
-    multiplier = memory.response(values + 0j if direct else values, time, steps)
-    multiplier = by_mode(multiplier if inverse.is_complex() else multiplier.real)
-    rotated = (inverse * spectrum[..., None, :]).sum(-1) * multiplier
+    parts = []
+    for start, which in starts:
+        multiplier = memory.response(values + 0j if direct else values, time, steps, to_rate=which)
+        multiplier = by_mode(multiplier if inverse.is_complex() else multiplier.real)
+        parts.append((inverse * start[..., None, :]).sum(-1) * multiplier)
+    rotated = sum(parts[1:], parts[0])
     return (vectors * rotated[..., None, :]).sum(-1).real.to(spectrum.dtype)
 
 

@@ -40,13 +40,15 @@ def from_values(values: np.ndarray, grid: Any) -> Level:
 
     for dim, axis in enumerate(grid.axes):
         if (count := values.shape[dim]) != axis.nodes:
-            spline = make_interp_spline(np.linspace(0, 1, count), values, min(3, count - 1), axis=dim)
+            spline = make_interp_spline(
+                np.linspace(0, 1, count), values, min(3, count - 1), axis=dim
+            )
             values = spline(axis.positions().numpy())
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
 def distance(mask: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
-    """From a wall that runs halfway between the mask's nodes and the others, smoothed over a cell."""
+    """From a wall halfway between the mask's nodes and the others, smoothed over a cell."""
     from scipy.ndimage import distance_transform_edt, gaussian_filter
 
     if mask.all() or not mask.any():
@@ -104,7 +106,7 @@ def profile(grid: Any, cell: float) -> Level:
     sides = zip(grid.offsets(), grid.lengths, strict=True)
     parabolas = [4 * x * (side - x) / side**2 for x, side in sides]
     if grid.region is None:
-        return math.prod(parabolas).clamp_min(0)  # type: ignore[attr-defined]
+        return math.prod(parabolas[1:], start=parabolas[0]).clamp_min(0)
     values = _tamed(level(grid), grid.spacing, cell)
     values = values / values.max()
     for dim, (x, side) in enumerate(zip(grid.offsets(), grid.lengths, strict=True)):
@@ -124,7 +126,10 @@ def _tamed(values: Level, spacing: Sequence[float], cell: float) -> Level:
     rise, depth = np.concatenate(rises).max(initial=0), array.max()
     if rise and not 0.2 / max(array.shape) < rise / depth < 0.9:
         array = distance(mask, spacing)
-    elif all(np.abs(np.diff(array, 3, dim)).max() < 0.01 * step.max() + 1e-300 for dim, step in enumerate(steps)):
+    elif all(
+        np.abs(np.diff(array, 3, dim)).max() < 0.01 * step.max() + 1e-300
+        for dim, step in enumerate(steps)
+    ):
         return values
 
     def blurred(v: np.ndarray) -> np.ndarray:

@@ -6,4 +6,9 @@ from frfno.operators.integral import Integral
 from frfno.operators.spectral import Spectral
 from frfno.operators.stable import Stable
 
-OPERATORS: dict[str, type[Operator]] = {"spectral": Spectral, "flux": Flux, "integral": Integral, "stable": Stable}
+OPERATORS: dict[str, type[Operator]] = {
+    "spectral": Spectral,
+    "flux": Flux,
+    "integral": Integral,
+    "stable": Stable,
+}

@@ -23,8 +23,8 @@ class Flux(Operator):
     def require_orders(self) -> None:
         if self.grid.region is not None and not self.is_classical:
             raise ValueError(
-                "with a region, operator=flux is offered only at s=1, and with no gradient in s, as "
-                "its power is taken in the box's modes: use operator=integral"
+                "with a region, operator=flux is offered only at s=1, and with no gradient in s, "
+                "as its power is taken in the box's modes: use operator=integral"
             )
 
     def __call__(self, u: Field) -> Field:

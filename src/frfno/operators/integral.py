@@ -1,12 +1,13 @@
 """ν (-Δ)^s of the whole space, for a u that is zero outside the box or the region.
 
 The scheme is the fractional centred difference: the power of the lattice's three-point Laplacian.
-Alone it is of first order, as u leaves a wall like d^s. So a diagonal is added, with which it is
-right on one function that does so: the region's level function to the power s.
+Alone it is of first order, as u leaves a wall like d^s. It is mended on one function that
+does so, the region's level function to the power s, whose image is found on a finer grid.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from frfno.numerics import regions
 from frfno.numerics.grids import Grid
-from frfno.operators.convolution import Convolution, convolved, ring
+from frfno.operators.convolution import Convolution, Part, convolved, nonlocality, ring
 from frfno.runtime.devices import CPU
 from frfno.runtime.precision import constant
 
@@ -28,7 +29,7 @@ class Integral(Convolution):
     differences = regions = True
     walls = ("dirichlet",)
 
-    def parts(self, s: Float[Tensor, "batch"]) -> tuple[Tensor, Tensor]:
+    def parts(self, s: Float[Tensor, "batch"]) -> list[Part]:
         grid = replace(self.grid, fused=False, time=0.0)
         if len(s) == 1 and s.device.type == "cpu" and not s.requires_grad:
             return _at_one_order(grid, float(s))
@@ -37,17 +38,23 @@ class Integral(Convolution):
 
 
 @constant
-def _at_one_order(grid: Grid, order: float) -> tuple[Tensor, Tensor]:
+def _at_one_order(grid: Grid, order: float) -> list[Part]:
     s = torch.tensor([order], dtype=torch.float64)
     return _parts(grid, s, _reference(grid, order)[None])
 
 
-def _parts(grid: Grid, s: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    symbol, level = _symbol(grid, s), _levels(grid, s.device)[0]
+def _parts(grid: Grid, s: Tensor, reference: Tensor) -> list[Part]:
+    symbol, level = _symbol(grid, s), _levels(grid, s.device).coarse
     inside, power = level > 0, s.view(-1, 1, *[1] * grid.ndim)
     w = torch.where(inside, level, 1) ** power
-    wanted = reference[:, None] * _unit(grid) ** (-2 * power)
-    return symbol, (wanted - convolved(grid, w * inside, symbol)) / w * inside
+    wanted, means = reference[:, :1] * _unit(grid) ** (-2 * power), reference[:, 1:]
+    keepers = _levels(grid, s.device).keepers
+    missing = (means - grid.embed(w * inside)).flatten(2)
+    missing = torch.zeros_like(w).flatten(2).index_add(2, keepers, missing).view(w.shape)
+    mass = (1 + nonlocality(power) * missing / w) * inside
+    return [
+        Part(symbol, mass, (grid.interior(wanted) - convolved(grid, w * mass, symbol)) / w * inside)
+    ]
 
 
 def _unit(grid: Grid) -> float:
@@ -87,7 +94,11 @@ def _heat(grid: Grid, device: torch.device) -> tuple[Tensor, list[Tensor], Tenso
     for axis in grid.axes:
         size, z = ring(axis), 2 * times[:, None] / axis.spacing**2
         k = np.arange(size // 2 + 1)
-        wide = np.exp(-(k**2) / (2 * z)) / np.sqrt(2 * np.pi * z) * (1 + (1 - 2 * k**2 / z + k**4 / (3 * z**2)) / (8 * z))
+        wide = (
+            np.exp(-(k**2) / (2 * z))
+            / np.sqrt(2 * np.pi * z)
+            * (1 + (1 - 2 * k**2 / z + k**4 / (3 * z**2)) / (8 * z))
+        )
         narrow = (z[:, 0] < 1e3).sum()
         wide[:narrow, :400] = ive(k[:400], z[:narrow])
         kernels.append(torch.from_numpy(np.fft.hfft(wide, size)))
@@ -95,7 +106,11 @@ def _heat(grid: Grid, device: torch.device) -> tuple[Tensor, list[Tensor], Tenso
         laplacian = laplacian[..., None] + waves**2
     half = size // 2 + 1
     kernels[-1] = kernels[-1][:, :half]
-    return torch.from_numpy(times).to(device), [k.to(device) for k in kernels], laplacian[..., :half].to(device)
+    return (
+        torch.from_numpy(times).to(device),
+        [k.to(device) for k in kernels],
+        laplacian[..., :half].to(device),
+    )
 
 
 def _factor(grid: Grid) -> int:
@@ -103,43 +118,69 @@ def _factor(grid: Grid) -> int:
     return 8 if grid.ndim == 1 else 4 if math.prod(grid.intervals) <= _COARSE else 2
 
 
+class _Levels(NamedTuple):
+    """The region's level function. Indices count the state's nodes."""
+
+    coarse: Float[Tensor, "*interior"]
+    fine: Tensor
+    change: Tensor  # across a cell of the fine grid
+    deep: Tensor  # for each node of the state, the nearest that is a cell or more from the wall
+    keepers: Tensor  # for each stored node, the nearest that is half a cell from it
+
+
 @constant
-def _levels(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The level on the state's nodes; on the fine grid, with its change across a cell there; and
-    for each node, the nearest that is a cell or more from the wall.
-    """
+def _levels(grid: Grid, device: torch.device) -> _Levels:
     from scipy.ndimage import distance_transform_edt
 
     m = _factor(grid)
     fine = regions.profile(grid.refined(m), m)
-    change = torch.stack(torch.gradient(fine)).norm(dim=0).clamp_min(1e-4 * fine.abs().max() / max(fine.shape))
+    change = (
+        torch.stack(torch.gradient(fine))
+        .norm(dim=0)
+        .clamp_min(1e-4 * fine.abs().max() / max(fine.shape))
+    )
     every = (slice(m, -m, m),) * grid.ndim
     level = grid.confined(fine[every]).clamp_min(0)
     if grid.region is not None:  # the two grids agree on which nodes are inside
         level = grid.confined(level.clamp_min(1e-12))
-    deep = (level > 0.99 * m * change[every]).numpy()
-    deep = deep if deep.any() else (level == level.max()).numpy()
-    nearest = distance_transform_edt(~deep, grid.spacing, False, True)
-    index = torch.from_numpy(np.ravel_multi_index(tuple(nearest), deep.shape))
-    return level.to(device), fine, change, index
+
+    def nearest(cells: float) -> Tensor:
+        chosen = level > cells * m * change[every]
+        chosen = grid.embed(chosen if chosen.any() else level == level.max())
+        found = distance_transform_edt(~chosen.numpy(), grid.spacing, False, True) - 1
+        return torch.from_numpy(np.ravel_multi_index(tuple(found), level.shape))
+
+    return _Levels(
+        level.to(device),
+        fine,
+        change,
+        grid.interior(nearest(0.99)),
+        nearest(0.49).flatten().to(device),
+    )
 
 
-def _reference(grid: Grid, order: float) -> Float[Tensor, "*interior"]:
-    """(-Δ)^s of the level to the power s, in the `_unit`. It is smooth up to the wall.
+def _reference(grid: Grid, order: float) -> Float[Tensor, "2 *nodes"]:
+    """(-Δ)^s of the level to the power s, in the `_unit`; and that function's mean in each cell.
 
-    Means over the fine cells make the sum across a wall right, wherever the nodes lie.
+    Means over the fine cells make the sum across a wall right, wherever the nodes lie. The result
+    is smooth up to the wall, but badly computed within a cell of it.
     """
-    _, level, change, nearest = _levels(grid, CPU)
+    _, level, change, nearest, _ = _levels(grid, CPU)
     m = _factor(grid)
     fine = grid.refined(m)
     high, low = ((level + side * change).clamp_min_(0).pow_(1 + order) for side in (0.5, -0.5))
     w = high.sub_(low).div_((1 + order) * change)
     value = convolved(fine, w, _symbol(fine, torch.tensor([order], dtype=torch.float64))[0, 0])
-    return value[(slice(m, -m, m),) * grid.ndim].flatten()[nearest] * _unit(grid) ** (2 * order)
+    value = value[(slice(m, -m, m),) * grid.ndim].flatten()[nearest] * _unit(grid) ** (2 * order)
+    w = torch.nn.functional.pad(w, [m // 2] * 2 * grid.ndim)
+    for dim in range(grid.ndim):
+        cells = w.unfold(dim, m + 1, m)
+        w = (cells.sum(-1) - (cells[..., 0] + cells[..., -1]) / 2) / m
+    return torch.stack([grid.embed(value), w])
 
 
 @constant
-def _reference_series(grid: Grid, device: torch.device) -> Float[Tensor, "power *interior"]:
+def _reference_series(grid: Grid, device: torch.device) -> Float[Tensor, "power 2 *nodes"]:
     """That as a polynomial in 2s - 1, for batches of orders and for gradients."""
     values = torch.stack([_reference(grid, order) for order in _ORDERS.tolist()])
     to_powers = torch.from_numpy(np.linalg.inv(np.vander(2 * _ORDERS - 1, increasing=True)))

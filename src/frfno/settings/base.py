@@ -42,12 +42,11 @@ Nodes = Annotated[int, Field(strict=True, ge=5)]
 Positive = Annotated[Any, _number(lambda v: v > 0, "above 0")]
 NotNegative = Annotated[Any, _number(lambda v: v >= 0, "from 0 up")]
 Share = Annotated[Any, _number(lambda v: 0 <= v < 1, "in [0, 1)")]
+_RANGE = BeforeValidator(lambda v: [v, v] if isinstance(v, int | float) else v)
 _Order = Annotated[Any, _number(lambda v: 0 < v <= 1, "in (0, 1]")]
-Orders = Annotated[
-    list[_Order],
-    BeforeValidator(lambda v: [v, v] if isinstance(v, int | float) else v),
-    AfterValidator(_ascending),
-]
+_TimeOrder = Annotated[Any, _number(lambda v: 0 < v <= 2, "in (0, 2]")]
+Orders = Annotated[list[_Order], _RANGE, AfterValidator(_ascending)]
+TimeOrders = Annotated[list[_TimeOrder], _RANGE, AfterValidator(_ascending)]
 Span = Annotated[list[Positive], AfterValidator(_ascending)]
 Rows = Annotated[
     list[Annotated[list[Count], Field(min_length=2, max_length=2)]], Field(min_length=1)

@@ -16,6 +16,7 @@ from frfno.settings.base import (
     Section,
     Share,
     Span,
+    TimeOrders,
     Whole,
 )
 from frfno.solver.requests import MAX_STEPS, TOL
@@ -41,7 +42,7 @@ FamilyName = Literal["published", "wide"]
 
 
 class WideSettings(Section):
-    alpha: Orders = Field(default=[0.5, 1.0])
+    alpha: TimeOrders = Field(default=[0.5, 1.0])
     """The wide family's range of α."""
     s: Orders = Field(default=[0.35, 1.0])
     """Its range of s."""
@@ -85,7 +86,7 @@ class DataSettings(Section):
     """The grid on which a field is normalised, so that it is one function on all."""
     per_grid_scaling: bool
     """With paper labels, normalise on each grid instead, as published for Burgers."""
-    alpha: Orders
+    alpha: TimeOrders
     """The trained range of α, as `[low,high]`; one number serves a file that holds none."""
     s: Orders
     """The trained range of s."""
@@ -107,7 +108,7 @@ class DataSettings(Section):
     """The size of the test set."""
     test_on_order_grid: bool
     """Test at the pairs of the order grid, not at uniform draws."""
-    test_alpha: Orders | None
+    test_alpha: TimeOrders | None
     """Another range of α for the test set."""
     test_s: Orders | None
     """Another range of s for the test set."""

@@ -21,7 +21,7 @@ from frfno.runtime.autograd import require_reverse_mode
 from frfno.solver import uniform
 from frfno.solver.chunks import where_to_solve
 from frfno.solver.forcing import Forcing
-from frfno.solver.linear import base_field
+from frfno.solver.linear import base_field, has_exact_response
 from frfno.solver.report import AccuracyWarning, SolveInfo, missed
 from frfno.solver.requests import TOL, Asked, on_steps, require_count
 from frfno.solver.slope import is_learned, source
@@ -37,6 +37,7 @@ def solve(
     alpha: Array = None,
     s: Array = None,
     *,
+    rate0: Array | None = None,
     nodes: int | Sequence[int] | None = None,
     origin: Sequence[float] | None = None,
     tol: float | None = TOL,
@@ -59,8 +60,11 @@ def solve(
         u0: The initial field, `([batch,] [component,] x, y[, z])`, with its zero walls if any.
             Or a formula in x, y and z; for a system, a list or a mapping of them.
         nu: The coefficient, which may be zero: a number, one per sample, a field or a formula.
-        alpha: The order in time, in (0, 1]: a number, or one per sample.
-        s: The order in space, likewise. With `ndim=0` there is no `nu` and no `s`.
+        alpha: The order in time, in (0, 2]: a number, one per sample, or (batch, component). Up to
+            1 it may also be a field, or a formula in x and t.
+        s: The order in space, in (0, 1]: a number, or one per sample. With `ndim=0` there is no
+            `nu` and no `s`.
+        rate0: ∂u/∂t at the start, for the samples with an order above 1; zero by default.
         nodes: The grid of a `u0` that is a formula or a number: for all axes, or for each.
         origin: The corner of the box, in place of the equation's.
         tol: The relative L2 error allowed to the time integration, for each sample and component
@@ -83,7 +87,7 @@ def solve(
     Warns:
         AccuracyWarning: If `tol` was not met, or uniform steps are found to be far too few.
     """
-    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing}
+    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "forcing": forcing, "rate0": rate0}
     require_reverse_mode(given.values())
     moved = {} if origin is None else {"origin": origin}
     plain = unlabelled(equations.equation(equation, **moved), given, resample)
@@ -154,20 +158,23 @@ def propagate(
     alpha: Array = None,
     s: Array = None,
     *,
+    rate0: Array | None = None,
     nodes: int | Sequence[int] | None = None,
     steps: int | None = None,
     time: Array | None = None,
 ) -> Array:
-    """The exact Mittag-Leffler response of the equation without N, and with ν at its mean.
+    """The exact response of the equation without N, and with ν at its mean.
 
-    It is differentiable in `u0`, `nu`, `alpha` and `s`, which are as in `solve`.
+    It is differentiable in `u0`, `nu`, `alpha` and `s`, which are as in `solve`. For one order it
+    is a Mittag-Leffler function of each mode. An operator without modes, or an order that is not
+    the same throughout, takes a solve to 1e-5.
 
     Args:
         steps: Give instead what `solve(scheme="paper", steps=steps)` gives for that equation.
         time: A time in (0, horizon], or one per sample; the horizon by default.
     """
     require_count("steps", steps)
-    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "time": time}
+    given = {"u0": u0, "nu": nu, "alpha": alpha, "s": s, "time": time, "rate0": rate0}
     plain = unlabelled(equations.equation(equation), given, None)
     plain.equation.require_known("propagate")
     problem, restore = make_problem(plain.equation, **plain.arguments, nodes=nodes)
@@ -177,7 +184,7 @@ def propagate(
         )
     if steps is not None:
         uniform.require_offered(problem, f"steps={steps}")
-    if problem.operator().has_modes():
+    if has_exact_response(problem):
         response = base_field(problem.discretised(accurate=steps is None), steps=steps)
     else:
         response = _frozen_solve(problem)

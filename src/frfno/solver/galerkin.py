@@ -21,7 +21,7 @@ _NO_NU = 1e-30
 
 @dataclass(frozen=True)
 class Modes:
-    """u₀ = Σ amplitudes·shapes, which decay at ν·rates. Complex, unless the operator is symmetric."""
+    """u₀ = Σ amplitudes·shapes, which decay at ν·rates. Complex under a skewed operator."""
 
     rates: Float[Tensor, "mode batch component"]
     amplitudes: Float[Tensor, "mode batch component"]
@@ -37,26 +37,40 @@ class Modes:
 def modes(problem: Problem, start: State) -> Modes:
     """Those of the operator with ν = 1, for each component of `start` on its own."""
     grid, equation = problem.grid, replace(problem.equation.without_terms(), diffusion=None)
-    unit = replace(problem.unfused(), equation=equation, nu=problem.nu.new_ones(()).expand(len(start), 1, *grid.shape))
+    unit = replace(
+        problem.unfused(),
+        equation=equation,
+        nu=problem.nu.new_ones(()).expand(len(start), 1, *grid.shape),
+    )
     operator = unit.operator()
-    shift = 3 * problem.memory().weight(problem.time).to(start)[:, None] / (problem.mean_nu() + _NO_NU)
-    shift = torch.minimum(shift, operator.eigenvalues.flatten(0, -3).amax(0)).expand(start.shape[:2])
+    shift = (
+        3 * problem.memory().weight(problem.time).to(start)[:, None] / (problem.mean_nu() + _NO_NU)
+    )
+    shift = torch.minimum(shift, operator.eigenvalues.flatten(0, -3).amax(0)).expand(
+        start.shape[:2]
+    )
     multiplier, hardness = operator.resolvent(shift, False), operator.hardness()
     scale = grid.confined(torch.ones_like(start) if hardness is None else (1 + hardness).rsqrt())
+
+    root = operator.weigh(torch.ones_like(start))  # in u times this, it is symmetric
+    root = torch.where(root > 0, root, 1).sqrt()
 
     def resolved(v: State) -> State:
         return operator.smoothed(v * scale, multiplier) * scale
 
     size = start.flatten(2).abs().amax(2, keepdim=True).detach() + torch.finfo(start.dtype).tiny
-    first = start.flatten(2) / size
+    first = (start * root).flatten(2) / size
     basis, images = first.new_zeros(*first.shape[:2], 0, first.shape[2]), []
     v, count = first, min(_DIMENSION, first.shape[2])
     for k in range(count):
         v = _orthonormal(v[:, :, None], basis)
         basis = torch.cat([basis, v], 2)
-        images.append(operator.linear(v.view(start.shape)).flatten(2))
+        images.append((operator.linear(v.view(start.shape) / root) * root).flatten(2))
         if k + 1 < count:  # what the space so far leaves of a resolvent's equation, at a new shift
-            stacked, weight = torch.stack(images, 2), shift[..., None, None] * _SHIFTS[k % len(_SHIFTS)]
+            stacked, weight = (
+                torch.stack(images, 2),
+                shift[..., None, None] * _SHIFTS[k % len(_SHIFTS)],
+            )
             matrix = basis @ stacked.mT + weight * torch.eye(k + 1, dtype=v.dtype, device=v.device)
             y = torch.linalg.solve_ex(matrix, basis @ first[..., None]).result.mT
             left = first - (y @ stacked + weight * (y @ basis))[:, :, 0]
@@ -72,7 +86,12 @@ def modes(problem: Problem, start: State) -> Modes:
     else:
         rates, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
         rates, amplitudes = rates.clamp_min(0), vectors.mT @ coordinates
-    return Modes(rates.permute(2, 0, 1), amplitudes[..., 0].permute(2, 0, 1), vectors, basis)
+    return Modes(
+        rates.permute(2, 0, 1),
+        amplitudes[..., 0].permute(2, 0, 1),
+        vectors,
+        basis / root.flatten(2)[:, :, None],
+    )
 
 
 def _orthonormal(v: Tensor, basis: Tensor) -> Tensor:

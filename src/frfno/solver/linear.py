@@ -37,7 +37,7 @@ def base_fields(
         moved = [variant.to(host) for variant in variants]
         options: Any = {"steps": steps, "diagonal": diagonal, "direct": direct}
         return base_fields(problem.to(host), moved, **options).to(device)
-    if diagonal:
+    if diagonal or problem.memory().local is not None:
         diffusion, coupling = _diagonal(equation.diffusion), _diagonal(equation.coupling)
         equation = replace(equation, diffusion=diffusion, coupling=coupling)
     with full_precision(problem.u0.device):
@@ -68,14 +68,23 @@ def base_fields(
                 coupling=equation.coupling,
                 steps=steps,
                 direct=direct,
+                rate0=None
+                if problem.rate0 is None
+                else grid.transform(grid.interior(problem.rate0)),
             )
             fields.append(grid.inverse(response if rest is None else response + rest))
         stacked = torch.stack(fields) if len(fields) > 1 else fields[0][None]
         return stacked if lift is None else stacked + lift
 
 
+def has_exact_response(problem: Problem) -> bool:
+    """Whether `base_field` is that, with all its gradients, and no approximation to it."""
+    tracked = {"memory", "tempering"} & set(problem.equation.tracked)
+    return problem.operator().has_modes() and problem.memory().local is None and not tracked
+
+
 def _without_modes(problem: Problem, variants: Sequence[Problem], u0: State) -> Tensor:
-    """From `galerkin`'s few modes. Components are uncoupled, and another s is a power of the rates."""
+    """From `galerkin`'s few modes. Components are uncoupled, and s acts as a power."""
     found, equation, fields = modes(problem, u0), problem.equation, []
     strength, decay = (
         usual if m is None else found.rates.real.new_tensor(m).diagonal().clamp_min(0)

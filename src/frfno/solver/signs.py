@@ -25,7 +25,10 @@ _REMEDY = (
 def without_undershoot(problem: Problem, found: Solution) -> Solution:
     """Where the unforced equation keeps u ≥ 0, what is below is error in time, and is removed."""
     grid, u0 = problem.grid, problem.grid.interior(problem.u0)
-    if u0.shape[1] > 1 or not (chosen := problem.operator().keeps_sign()).any():
+    if (
+        u0.shape[1] > 1
+        or not (chosen := problem.operator().keeps_sign() & (problem.memory().order <= 1)).any()
+    ):
         return found
     lowest, reached = download(u0.flatten(1).amin(1), found.u.transpose(0, 1).flatten(1).amin(1))
     chosen = chosen & (lowest >= 0) & (reached < 0)
@@ -84,6 +87,7 @@ def _fronts(problem: Problem) -> dict[int, float]:
         or problem.traits().reach
         or problem.is_driven()
         or not problem.operator().has_modes()
+        or problem.memory().order.max() > 1
     ):
         return {}
     found: dict[int, float] = {}

@@ -64,6 +64,6 @@ def nudged(problem: Problem, name: str) -> Iterator[tuple[Problem, float]]:
     value = np.array(getattr(problem.equation, name), float)
     step = _NUDGE * (np.abs(value).max() or 1)
     for unit in np.eye(value.size):
-        equation = replace(problem.equation, **{name: value + step * unit.reshape(value.shape)})  # type: ignore[arg-type]
+        equation = replace(problem.equation, **{name: value + step * unit.reshape(value.shape)})
         grid = replace(problem.grid, lengths=equation.lengths or problem.grid.lengths)
         yield replace(problem, equation=equation, grid=grid), step

@@ -110,7 +110,12 @@ class ResidualOperator(Operator):
         variants = [problem]
         if self.neighbors:
             alphas = (problem.alpha + d for d in (ALPHA_OFFSET, -ALPHA_OFFSET))
-            variants += [replace(problem, alpha=a.clamp(_LOWEST_ORDER, 1)) for a in alphas]
+            variants += [
+                replace(
+                    problem, alpha=a.clamp_min(_LOWEST_ORDER).minimum(problem.alpha.detach().ceil())
+                )
+                for a in alphas
+            ]
             ss = (problem.s + d for d in (S_OFFSET, -S_OFFSET))
             variants += [replace(problem, s=s.clamp_min(_LOWEST_ORDER)) for s in ss]
         linear = problem.discretised(accurate=self.steps is None)

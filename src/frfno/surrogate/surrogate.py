@@ -288,6 +288,17 @@ class Surrogate(nn.Module):
                 f"time={float(problem.time.detach().min()):.6g} is not allowed: this model answers "
                 f"only at its horizon {horizon}. Train one with experiment=accurate or space_time"
             )
+        if problem.orders is not None or problem.equation.time_order != self.equation.time_order:
+            raise ValueError(
+                "a model takes one alpha for each sample: use frfno.solve, or train one with "
+                "equation.time_order"
+            )
+        if problem.waves and self.ranges.get("alpha", (0, 2))[1] <= 1:
+            raise ValueError(
+                f"alpha={float(problem.alpha.detach().max()):.4g} is not allowed: above 1 the "
+                "equation makes waves, and this model was trained on none. Use frfno.solve, or "
+                "train one with data.alpha=[1.2,1.8]"
+            )
         return problem.with_coefficients()
 
 

@@ -1,9 +1,13 @@
 """What the types of the settings cannot check, checked before any work starts."""
 
+import torch
+
 from frfno.data.datasets.pairs import settled
 from frfno.data.plan import families
+from frfno.equations.arguments import make_problem
 from frfno.settings import Config, Settings
 from frfno.settings.problem import DataSettings, KeySettings, WideSettings
+from frfno.solver.uniform import require_offered
 from frfno.surrogate.models import require_supported
 from frfno.training.sizes import require_room
 
@@ -15,6 +19,7 @@ def check(config: Config) -> Settings:
         settings.equation.build().require_known("solving labels")
         families(settings.data, settings.equation.build())
         _require_no_file_settings(settings.data)
+        _require_solvable(settings)
     elif settings.loss.residual_weight:
         raise ValueError(
             "data.file does not hold the solver's history, which PINO's residual needs: use "
@@ -35,6 +40,28 @@ def check(config: Config) -> Settings:
             "trainer.gradient_clip_algorithm has no effect: give trainer.gradient_clip_val"
         )
     return settings
+
+
+def _require_solvable(settings: Settings) -> None:
+    """At both ends of the orders' ranges, and at the s between them that a skew forbids."""
+    data, equation = settings.data, settings.equation.build()
+    alphas, ss = data.alpha + (data.test_alpha or []), data.s + (data.test_s or [])
+    if data.family == "wide":
+        alphas, ss = alphas + data.wide.alpha, ss + data.wide.s
+    nodes = settings.resolution.train if equation.ndim else None
+    alpha, s = (
+        [min(alphas), max(alphas), max(alphas)],
+        [min(ss), max(ss), min(max(0.5, min(ss)), max(ss))],
+    )
+    u0 = torch.zeros(3, equation.components, *equation.grid(nodes or 1).shape[: equation.ndim])
+    try:
+        problem = make_problem(equation, u0, 1.0, alpha, s)[0]
+    except ValueError as error:
+        raise ValueError(f"{error}. In training, data.alpha and data.s are their ranges") from None
+    if settings.loss.residual_weight:
+        require_offered(problem, "PINO's residual", "use model=frfno or fno")
+    if settings.labels.kind == "paper":
+        require_offered(problem, "labels=paper", "pass labels=accurate")
 
 
 def _require_no_file_settings(data: DataSettings) -> None:

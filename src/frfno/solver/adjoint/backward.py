@@ -12,15 +12,17 @@ from torch.nn.functional import pad
 
 from frfno.equations.problem import Problem
 from frfno.solver import methods
-from frfno.solver.adjoint.steps import Path, multipliers
+from frfno.solver.adjoint.left_side import LeftSide, Path
+from frfno.solver.adjoint.steps import multipliers
 from frfno.solver.forcing import Forcing
-from frfno.solver.implicit.tape import Tape, of_values
+from frfno.solver.implicit.tape import Tape
 from frfno.solver.report import AccuracyWarning
 from frfno.solver.requests import Asked
 from frfno.solver.slope import nudged, right_hand_side, source
 from frfno.solver.solution import Request, gradient_tolerance
 
 _GROUP, PIECE = 2**15, 2**18  # values of the samples that go back together, and of steps at a time
+_OF_THE_MEMORY = "memory", "tempering"
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,11 @@ class Backward:
         tapes, end = [self.solved.tapes[b] for b in samples], float(self.times[-1])
         like, count = tapes[0].states[0], max(map(len, tapes)) + 1
         problem = self.solved.problem[np.array(samples)].to(like.device, like.dtype)
-        grid, found, memory = problem.grid, self.found, problem.memory()
+        grid, found = problem.grid, self.found
 
-        def padded(arrays: Sequence[np.ndarray], square: bool = False) -> Tensor:
+        def padded(arrays: Sequence[np.ndarray]) -> Tensor:
             """Each tape's weights, continued by steps that do nothing."""
-            rows = [
-                pad(torch.from_numpy(a), (0, n := count - a.shape[1], 0, n * square))
-                for a in arrays
-            ]
+            rows = [pad(torch.from_numpy(a), (0, count - a.shape[1])) for a in arrays]
             return torch.stack(rows).to(like.device)
 
         path = like.new_empty(len(tapes), count, *like.shape)
@@ -86,9 +85,6 @@ class Backward:
         lam = (padded([tape.outputs(self.times / end) for tape in tapes]).to(like).mT @ given).view(
             path.shape
         )
-        increments = [tape.derivative(memory, end) for tape in tapes]
-        weights = padded([of_values(w) for w in increments], square=True)
-        weights.diagonal(0, 1, 2).masked_fill_(weights.diagonal(0, 1, 2) == 0, 1)
         steps, tol = (
             np.array([len(tape) for tape in tapes]),
             max(self.solved.asked.tol**0.5 / 200, 100 * torch.finfo(like.dtype).eps),
@@ -98,9 +94,8 @@ class Backward:
             times = end * np.array(
                 [np.pad(t.forced_at, (1, count - 1 - len(t)), "edge") for t in tapes]
             )
-        held, solved = multipliers(
-            problem, path, weights.to(like), lam, steps, times, tapes[0].spectral, tol
-        )
+        left = LeftSide(problem, tapes, end, times, path)
+        held, solved = multipliers(problem, left, lam, steps, times, tapes[0].spectral, tol)
         if not solved.all():
             warnings.warn(
                 f"the gradient of sample {samples[int(solved.argmin())]} may be wrong, as an "
@@ -117,13 +112,7 @@ class Backward:
                     start, (held + given.sum(1).view(held.shape)) * problem.per_sample(scale)
                 )
             found["u0"][samples] += grid.embed(start).to(found["u0"])
-        if "alpha" in found:
-            change = padded(
-                [t.by_order(memory, end, w) for t, w in zip(tapes, increments, strict=True)],
-                square=True,
-            )
-            products = lam[:, 1:].flatten(2) @ path.diff(dim=1).flatten(2).mT
-            found["alpha"][samples] -= (change[:, 1:, 1:] * products).sum((1, 2)).to(found["alpha"])
+        self._by_memory(samples, tapes, left, lam)
         if "equation.horizon" in found and self.solved.asked.stretching:
             paces = padded([tape.paces(self.times / end) for tape in tapes])
             products = (paces * (given.double() @ path.flatten(2).double().mT)).sum((1, 2))
@@ -136,6 +125,20 @@ class Backward:
             at = None if times is None else times[:, piece].ravel()
             self._by_operator(samples, problem, path[:, piece], lam[:, piece], at)
             self._by_parameters(problem, path[:, piece], lam[:, piece], at, tapes[0].spectral)
+
+    def _by_memory(self, samples: list[int], tapes: list[Tape], left: LeftSide, lam: Path) -> None:
+        found = self.found
+        if "alpha" in found:
+            found["alpha"][samples] += left.by_order(lam).flatten(1).sum(1).to(found["alpha"])
+        if f"orders {samples[0]}" in found:
+            for b, tape, own in zip(samples, tapes, left.by_order(lam), strict=True):
+                target = found[f"orders {b}"]
+                target += own[1 : len(tape) + 1].sum_to_size(target.shape)
+        if "rate0" in found:
+            found["rate0"][samples] += left.problem.grid.embed(left.by_rate(lam)).to(found["rate0"])
+        for name in (name for name in _OF_THE_MEMORY if f"equation.{name}" in found):
+            target = found[f"equation.{name}"].view(-1)
+            target += left.by_parameter(name, lam).to(target)
 
     def _by_forcing(self, samples: list[int], tapes: list[Tape], lam: Path, end: float) -> None:
         """The multiplier is the gradient in whatever is added to the right side."""
@@ -183,7 +186,7 @@ class Backward:
         names = [
             k.partition(".")[2]
             for k in self.found
-            if k.startswith("equation.") and k != "equation.horizon"
+            if k.startswith("equation.") and k.partition(".")[2] not in ("horizon", *_OF_THE_MEMORY)
         ]
         if not names:
             return

@@ -34,11 +34,22 @@ def differentiable(
         and problem.equation.is_linear
         and not (parameters or learned or problem.is_driven())
     )
-    if plain and uniform and problem.operator().is_diagonal().all():
+    if (
+        plain
+        and uniform
+        and problem.memory().local is None
+        and problem.operator().is_diagonal().all()
+    ):
         posed = (replace(problem, time=torch.full_like(problem.time, t)) for t in asked.times)
         exact = torch.stack([base_field(one) for one in posed])
         return replace(found, u=found.u + (exact - exact.detach()))
     inputs = {name: getattr(problem, name) for name in ("u0", "nu", "alpha", "s")}
+    inputs |= {} if problem.rate0 is None else {"rate0": problem.rate0}
+    if problem.memory().local is not None:
+        del inputs["alpha"]
+        for b, tape in solved.tapes.items():
+            times = max(asked.times) * np.array(tape.forced_at if problem.is_timed() else [0.0])
+            inputs[f"orders {b}"] = problem[np.full(len(times), b)].orders_at(times)
     inputs |= {f"equation.{name}": value for name, value in parameters.items()}
     if forcing is not None and forcing.tracked:
         moments = {t * max(asked.times) for tape in solved.tapes.values() for t in tape.forced_at}

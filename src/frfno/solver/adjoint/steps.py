@@ -6,17 +6,15 @@ Step n solved  Σⱼ Aₙⱼ uʲ = F(uⁿ) + fⁿ.  By the implicit function the
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.solver.adjoint.left_side import LeftSide, Path
 from frfno.solver.implicit.linearisation import Jacobian
 from frfno.solver.implicit.step import ImplicitStep
 from frfno.solver.implicit.sweeps import spread
 from frfno.solver.slope import source
 
-Path = Float[Tensor, "batch node component *interior"]
 _BLOCK = 16  # steps whose memory of the later ones is a single product
 _RECALLED = 4  # multipliers from which the next is guessed
 
@@ -62,8 +60,7 @@ class AdjointStep(ImplicitStep):
 
 def multipliers(
     problem: Problem,
-    path: Path,
-    weights: Float[Tensor, "batch node node"],
+    left: LeftSide,
     given: Path,
     steps: np.ndarray,
     times: np.ndarray | None,
@@ -76,34 +73,43 @@ def multipliers(
     to the gradient at held nodes, and which samples were solved.
     """
     step, grid, flat = AdjointStep(problem, spectral), problem.grid, given.flatten(2)
-    leading = weights.diagonal(0, 1, 2).double().cpu().numpy()
+    path, shares = left.path, left.shares
+    carried = (
+        flat[:, None] if shares is None else flat.new_zeros(*shares.shape[:2], *flat.shape[1:])
+    )
+    channels = list(zip(left.of_values.unbind(1), carried.unbind(1), strict=True))
     held, solved = torch.zeros_like(path[:, 0]), np.ones(len(path), bool)
     recent: list[tuple[State, State, np.ndarray]] = []
     for stop in range(given.shape[1], 0, -_BLOCK):
         start = max(stop - _BLOCK, 0)
-        flat[:, start:stop].baddbmm_(weights[:, stop:, start:stop].mT, flat[:, stop:], alpha=-1)
+        for weights, own in channels:
+            flat[:, start:stop].baddbmm_(weights[:, stop:, start:stop].mT, own[:, stop:], alpha=-1)
         for n in reversed(range(start, stop)):
             later = slice(n + 1, stop)
-            flat[:, n : n + 1].baddbmm_(weights[:, None, later, n], flat[:, later], alpha=-1)
+            for weights, own in channels:
+                flat[:, n : n + 1].baddbmm_(weights[:, None, later, n], own[:, later], alpha=-1)
             if n == 0:
                 break
-            right, weight = grid.free(given[:, n]) / step.measure, leading[:, n].copy()
+            right, (weight, step.excess) = grid.free(given[:, n]) / step.measure, left.at(n)
             length = step.passes.norms(right).max(1)
             if not (running := (n <= steps) & (length > 0)).any():
                 given[:, n] = 0
                 continue
-            guess, missed = _guess(recent, right, weight)
+            guess, missed = _guess(recent if shares is None else [], right, weight)
             size = step.passes.norms(guess).max(1, keepdims=True) * (missed < 0.3 * length)[:, None]
             if times is not None:
                 step.set_time(times[:, n])
             step.at(path[:, n].contiguous())
             step.linearise(guess, weight, size := size.repeat(right.shape[1], 1))
             known, allowed = guess * spread(weight, guess) - right, np.full(len(right), tol)
+            known = known if step.excess is None else known.addcmul_(step.excess, guess)
             correction, done = step.solve(guess, known, weight, size, allowed, running)
             mu = (guess + correction).nan_to_num_(0, 0, 0) * spread(1.0 * running, guess)
             solved &= done | ~running
             recent = [(mu, right, weight), *recent][:_RECALLED]
             torch.mul(mu, step.measure, out=given[:, n])
+            if shares is not None:
+                carried[:, :, n] = (shares[:, :, n] * given[:, None, n]).flatten(2)
             if grid.holds:
                 held += step.pulled_back(given[:, n])
     return held, solved

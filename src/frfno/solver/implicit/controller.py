@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from frfno.memory import mesh
+from frfno.memory.base import Memory
 from frfno.runtime.compiled import compiled
 
 RUNNING, FINISHED, BROKE_DOWN, TOO_MANY_STEPS = range(4)
@@ -17,6 +18,7 @@ RUNNING, FINISHED, BROKE_DOWN, TOO_MANY_STEPS = range(4)
 _CONTROLLER = np.dtype(
     [
         *mesh.FIELDS,
+        ("alpha", "f8"),  # the memory's highest order
         ("level", "f8"),  # of refinement: m times the level takes m times the steps
         ("step", "f8"),  # the length proposed for the next
         ("position", "f8"),  # σ at the last accepted node
@@ -72,10 +74,11 @@ class Schedule:
 
 
 def new_controllers(
-    alpha: np.ndarray, level: np.ndarray, budget: np.ndarray, degree: np.ndarray
+    memory: Memory, level: np.ndarray, budget: np.ndarray, degree: np.ndarray
 ) -> np.ndarray:
-    made = np.zeros(len(alpha), _CONTROLLER)
-    mesh.begin(made, alpha, np.minimum(1 / alpha, _STEEPEST_GRADING), degree)
+    made = np.zeros(len(level), _CONTROLLER)
+    mesh.begin(made, (1 / memory.lowest).clip(1, _STEEPEST_GRADING), degree)
+    made["alpha"] = memory.order
     made["level"], made["tolerance"] = level, _LOCAL_TOLERANCE / level ** (degree + 1)
     made["step"], made["iteration_factor"], made["budget"] = np.inf, 1, budget
     return made
@@ -89,6 +92,9 @@ def initial_step(
     allowed = controllers["tolerance"] * snapshot ** (1 - alpha)
     with np.errstate(divide="ignore", over="ignore"):
         time = np.minimum((allowed / rate**2) ** (1 / (1 + alpha)), (4 * growth) ** (-1 / alpha))
+        time = np.where(
+            alpha > 1, np.minimum(time, (controllers["tolerance"] / rate) ** (1 / alpha)), time
+        )
     controllers["step"] = np.maximum(time, 1e-100) ** (1 / controllers["power"]) / 2
 
 
@@ -180,7 +186,8 @@ def accept_or_reject(
         if c.status != RUNNING:
             continue
         step, order = c.sigma[c.count + 1] - c.position, min(c.steps - c.start + 1, c.degree)
-        error, c.attempts = _local_error(c, correction[b]) * c.persistence, c.attempts + 1
+        # In a wave, only the iteration's errors grow: those of the step leave ∂u/∂t alone.
+        error, c.attempts = _local_error(c, correction[b]) * min(c.persistence, 1.0), c.attempts + 1
         if not (converged[b] and error < math.inf):
             c.step, c.unconverged = step * _AFTER_NO_CONVERGENCE, True
         else:

@@ -49,7 +49,7 @@ def iteration_tolerance(
     for b in range(len(controllers)):
         c = controllers[b]
         if growth[b] > unit[b]:  # an error made early or in a short step then does not fade
-            c.persistence = 1.0
+            c.persistence = max(c.persistence, 1.0)
         allowed[b] = (
             min(_ITERATION_SHARE * c.tolerance / c.persistence, _LOOSEST_ITERATION)
             * c.iteration_factor

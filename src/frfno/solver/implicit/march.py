@@ -9,6 +9,7 @@ from torch import Tensor
 
 from frfno.equations.base import State
 from frfno.equations.problem import Problem
+from frfno.memory import mesh
 from frfno.numerics.spectra import RESOLVED
 from frfno.runtime.devices import download, upload
 from frfno.solver.forcing import ROUNDING, Forcing
@@ -23,6 +24,7 @@ from frfno.solver.solution import NOISE
 # At a snapshot, u is measured against no less than this share of the way that it would go, at its
 # pace, in the time so far.
 _CROSSING = 0.03
+_WAVELIKE = 1.5  # the order above which the steps go on following oscillations
 _COMPACT_AT = 0.75  # the share still running at which the finished are dropped from the batch
 _ONSET = 1e-3  # of what a forcing can build; its fainter onset is not resolved for nothing
 
@@ -87,19 +89,25 @@ class March:
         self.task, self.samples, self.slots = task, samples, np.arange(len(samples))
         self.problem = problem = task.problem[samples].to(task.problem.u0.device, dtype)
         self.u = problem.grid.interior(problem.u0).contiguous()
-        self.memory, self.ends = problem.memory(), task.ends[samples]
-        alpha = self.memory.order
+        memory, self.ends = problem.memory(), task.ends[samples]
+        alpha = memory.order
         local = problem.grid.ndim < 3 and bool(must_stay_local(problem, self.ends).any())
         self.step = ImplicitStep(problem, self.u, spectral, local)
         # A higher degree pays on smooth solutions, but not at fronts, nor under a long memory.
         smooth = spectral or not self.step.linearisation.probes
         degree = 3 + (alpha > 0.5) * (smooth or task.tol < 2e-5)
-        self.controllers = controller.new_controllers(alpha, level, budget, degree)
-        self.unit = self.ends**-alpha  # the memory's weight for a step over the whole solve
+        degree = np.where(alpha > _WAVELIKE, mesh.HIGHEST_DEGREE, degree)
+        self.controllers = controller.new_controllers(memory, level, budget, degree)
+        self.unit = memory.weights(self.ends)  # the memory's weight for a step over the whole solve
         self.noise, self.largest = NOISE * torch.finfo(dtype).eps, torch.finfo(dtype).max ** 0.45
         folding = min(1e-5, max(self.controllers["tolerance"].min() / 10, self.noise / 30))
         self.timed = problem.is_timed()
-        self.history = History(self.u.flatten(1), folding)
+        rate = (
+            None
+            if problem.rate0 is None
+            else problem.grid.free(problem.grid.interior(problem.rate0))
+        )
+        self.history = History(self.u, rate, memory, self.ends, folding)
         self.norms = self.step.passes.norms
         self.scales = scales = np.zeros(self.u.shape[:2], error_norm.SCALES)
         scales["recent"] = scales["peak"] = self.norms(self.u)
@@ -116,7 +124,7 @@ class March:
             np.zeros(scales.shape),
             self.controllers.copy(),
             [
-                Tape(float(c["alpha"]), float(c["power"]), int(c["degree"]), spectral)
+                Tape(float(c["power"]), int(c["degree"]), spectral)
                 for c in self.controllers
                 if task.tapes is not None
             ],
@@ -153,12 +161,12 @@ class March:
         return size
 
     def _try_step(self, running: np.ndarray) -> None:
-        controllers, plan, shape = self.controllers, self.task.schedule, self.u.shape
+        controllers, plan = self.controllers, self.task.schedule
         controller.propose_steps(controllers, plan.times, plan.edges, plan.scales)
-        ahead, known, weight = self.history.step(controllers, self.memory, self.ends)
-        ahead, known = ahead.view(shape), known.view(shape)
-        if self.task.forcing is not None or self.timed:
-            ahead, known = self._driven(ahead, known)
+        times = self._times() if self.task.forcing is not None or self.timed else None
+        ahead, known, weight, self.step.excess = self.history.step(controllers, times)
+        if times is not None:
+            ahead, known = self._driven(times, ahead, known)
         guess, pace = self.u + ahead, self.norms(ahead)
         size, (allowed, error) = self._size(pace), np.empty((2, len(controllers)))
         growth = self.step.linearise(guess, weight, size)
@@ -177,7 +185,7 @@ class March:
         )
         if not count:
             return
-        self.history.push(controllers, accepted, increment.flatten(1))
+        self.history.push(controllers, accepted, increment.flatten(1), correction)
         if count < len(controllers):
             refused = upload((~accepted).nonzero()[0], u.device)
             u[refused] = self.u[refused]
@@ -190,7 +198,7 @@ class March:
             self._record(controllers["passed"].nonzero()[0], increment)
         for b in accepted.nonzero()[0].tolist() if self.result.tapes else ():
             self._tape(b)
-        self.history.make_room(controllers, self.memory, self.ends)
+        self.history.make_room(controllers)
 
     def _stop(self, samples: np.ndarray) -> None:
         self.controllers["status"][samples] = controller.BROKE_DOWN
@@ -204,8 +212,8 @@ class March:
         if self.task.forcing is not None or self.timed:
             tape.forced_at.append(float(self.forced_at[b]))
 
-    def _driven(self, ahead: State, known: State) -> tuple[State, State]:
-        """Those two, with the walls' values and the forcing at the end of the step being tried.
+    def _times(self) -> np.ndarray:
+        """When the step being tried reads what varies.
 
         At a jump, a step that ends there sees the value before it, and the next that after.
         """
@@ -213,7 +221,10 @@ class March:
         segment = np.minimum(self.controllers["segment"], len(edges) - 2)
         after, before = edges[segment] * (1 + ROUNDING), edges[segment + 1] * (1 - ROUNDING)
         self.forced_at = np.clip(self.controllers["time"], after, before)
-        times = self.forced_at * self.ends
+        return self.forced_at * self.ends
+
+    def _driven(self, times: np.ndarray, ahead: State, known: State) -> tuple[State, State]:
+        """Those two, with the walls' values and the forcing."""
         if self.timed:
             self.step.set_time(times)
             if (grid := self.step.problem.grid).data is not None:
@@ -244,6 +255,5 @@ class March:
         for name in ("problem", "samples", "slots", "controllers", "unit", "ends", "scales"):
             setattr(self, name, getattr(self, name)[kept])
         self.u = self.u[upload(kept, self.u.device)]
-        self.history.keep(kept)
-        self.memory = self.problem.memory()
+        self.history.keep(kept, self.problem.memory())
         self.step = self.step.restricted(self.problem, self.u, kept)

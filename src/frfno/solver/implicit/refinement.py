@@ -237,6 +237,8 @@ def _needs_double(task: Task, samples: np.ndarray) -> np.ndarray:
     # Finite differences in N magnify rounding, and so does their Jacobian's difference quotient.
     if task.tol < TIGHTEST_SINGLE or problem.u0.dtype == torch.float64 or problem.traits().reach:
         return np.ones(len(samples), bool)
+    if (memory := problem.memory()).order.max() > 1 or memory.local is not None:
+        return np.ones(len(samples), bool)  # rounding would turn into a rate, or swamp a weight
     nu, size = problem.nu.flatten(2), problem.u0.flatten(1).abs().amax(1)
     if task.driven is not None:
         size = torch.where(size > 0, size, torch.tensor(task.driven[samples].max(1)).to(size))

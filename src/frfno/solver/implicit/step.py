@@ -1,5 +1,7 @@
 """The equation of one implicit step, solved by Anderson's preconditioned iteration."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -28,6 +30,7 @@ class ImplicitStep:
     """
 
     transposed = False
+    excess: State | None = None  # adds to the weight at each node; it is solved as a reaction is
 
     def __init__(
         self, problem: Problem, u: State, spectral: bool = False, local: bool = False
@@ -83,7 +86,13 @@ class ImplicitStep:
 
     def linearise(self, u: State, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Prepare to solve near `u`. Returns how fast the reaction can grow there."""
-        growth = self.preconditioner.prepare(weight, self.jacobian(u, size))
+        jacobian = self.jacobian(u, size)
+        if self.excess is not None:
+            decay = torch.diag_embed(self.excess.movedim(1, -1), dim1=1, dim2=2)
+            jacobian = replace(
+                jacobian, reaction=(0 if jacobian.reaction is None else jacobian.reaction) - decay
+            )
+        growth = self.preconditioner.prepare(weight, jacobian)
         rate = self.progress["contraction"]
         np.maximum(rate, self.preconditioner.drift, out=rate)  # it was measured before the drift
         return growth
@@ -110,6 +119,7 @@ class ImplicitStep:
                 break
             guess = guess + correction
             known = torch.addcmul(known, spread(weight, guess), correction)
+            known = known if self.excess is None else known.addcmul_(self.excess, correction)
             self.linearise(guess.nan_to_num(0, 0, 0), weight, size)
             correction = self._cycle(guess, known, weight, size, length, fresh=False)
             total = total + correction
@@ -137,6 +147,8 @@ class ImplicitStep:
         work.begin(guess, self.apply(guess, walls=True).add_(known), weight, unit, shift)
         for k in range(length):
             slope = self.source(work.u)
+            if k and self.excess is not None:
+                slope = slope - self.excess * work.correction
             if k and preconditioner.shift is None:
                 slope = slope - self.apply(work.correction, walls=False)
             residual = preconditioner.left(work.residual(slope, preconditioner.inverse))

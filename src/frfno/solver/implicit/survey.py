@@ -43,6 +43,8 @@ def changes(problem: Problem, end: float) -> Signal:
         state, grid = u.expand(len(times), *u.shape[1:]).contiguous(), many.grid
         inflow, held = grid.inflow(state), grid.imposed(torch.zeros_like(state))
         parts = [source(many, state), held, *[inflow] * (inflow is not None)]
+        if (orders := many.memory().local) is not None:
+            parts.append(orders(times).expand_as(state))
         return torch.cat(parts, 1).flatten(2).nan_to_num(0, 0, 0)[:, None]  # type: ignore[arg-type]
 
     halfway = whole(np.array([end / 2]))

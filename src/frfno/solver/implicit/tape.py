@@ -6,9 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from frfno.memory import mesh
-from frfno.memory.base import Memory
 
-_NUDGE = 1e-6  # of α, and of a time, for their derivatives
+_NUDGE = 1e-6  # of a time, for its derivative
 
 
 @dataclass
@@ -21,7 +20,6 @@ class Tape:
         snapshots: For each snapshot, the step that passed it.
     """
 
-    alpha: float
     power: float
     degree: int
     spectral: bool
@@ -33,25 +31,15 @@ class Tape:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def _mesh(self, alpha: float) -> mesh.Whole:
+    def whole(self) -> mesh.Whole:
         sigma, origin, begin = (
             np.array(column) for column in zip((0.0, 0.0, 0), *self.nodes, strict=True)
         )
-        rule = mesh.singular_rule(np.array([alpha]))[0]
-        return mesh.Whole(alpha, self.power, self.degree, 1, sigma, origin, begin, rule)
-
-    def derivative(self, memory: Memory, end: float, alpha: float | None = None) -> np.ndarray:
-        """The left side at each node, as weights of the increments. `end` counts as the time 1."""
-        return memory.all_weights(self._mesh(alpha or self.alpha), end)
-
-    def by_order(self, memory: Memory, end: float, weights: np.ndarray) -> np.ndarray:
-        """How those `weights` change with α on the same mesh: from below, so that α = 1 has it."""
-        step = _NUDGE * self.alpha
-        return (weights - self.derivative(memory, end, self.alpha - step)) / step
+        return mesh.Whole(self.power, self.degree, 1, sigma, origin, begin)
 
     def outputs(self, times: np.ndarray) -> np.ndarray:
         """u at each snapshot, as weights of u at the nodes."""
-        own, weights = self._mesh(self.alpha), np.zeros((len(times), len(self) + 1))
+        own, weights = self.whole(), np.zeros((len(times), len(self) + 1))
         for row, time, n in zip(weights, times, self.snapshots, strict=True):
             mesh.value_weights(own, n, max(time - own.origin[n], 0) ** (1 / self.power), row)
         weights = of_values(weights)

@@ -26,7 +26,13 @@ def suits(problem: Problem) -> np.ndarray:
     equation, grid = problem.equation, problem.grid
     plain = equation.components == 1 and equation.diffusion is None and not equation.flow_axes
     small = len(problem) <= _MOST_SAMPLES and math.prod(grid.shape) <= _MOST_NODES
-    if not (plain and small and grid.fused and not (grid.lifted or grid.holds)):
+    if not (
+        plain
+        and small
+        and problem.memory().is_tabled
+        and grid.fused
+        and not (grid.lifted or grid.holds)
+    ):
         return np.zeros(len(problem), bool)
     return problem.operator().is_symmetric()
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
+from frfno.memory import laplace
 from frfno.runtime.devices import upload
 from frfno.solver.linear import base_fields
 from frfno.solver.solution import FLOOR, Request, Solution
@@ -16,7 +17,9 @@ _TABLE_ERROR, _DIRECT_ERROR, _SYSTEM_ERROR = 3e-7, 1e-16, 1e-11
 
 
 def suits(problem: Problem) -> np.ndarray:
-    return problem.operator().is_diagonal() & problem.equation.is_linear
+    return problem.operator().is_diagonal() & (
+        problem.equation.is_linear and problem.memory().local is None
+    )
 
 
 def solve(request: Request) -> Solution | None:
@@ -28,6 +31,10 @@ def solve(request: Request) -> Solution | None:
     ways = [(False, _TABLE_ERROR), (True, _DIRECT_ERROR)]
     if equation.diffusion is not None or equation.coupling is not None:
         first, ways = first.amax(1, keepdim=True), [(True, _SYSTEM_ERROR)]
+    if not part.memory().is_tabled:
+        ways = [(True, laplace.ERROR)]
+    if part.rate0 is not None:
+        first = first + part.rate0.flatten(2).norm(dim=2) * (request.times[-1] * stretch)[:, None]
     for i, t in enumerate(request.times.tolist()):
         posed = replace(part, nu=nu, time=t * stretch)
         for direct, bound in ways:

@@ -21,14 +21,15 @@ from frfno.solver.implicit.sweeps import norms, spread
 from frfno.solver.solution import FLOOR, Request, Solution
 
 _LARGEST = 60  # dimension of the space; what needs more is left to time steps
+_MOST_ORDER = 1.5  # above it waves are too little damped for a small space to hold them
 
 
 def suits(problem: Problem) -> np.ndarray:
     equation = problem.equation
     scalar = equation.components == 1 and equation.diffusion is None and equation.coupling is None
-    if not (scalar and equation.is_linear):
+    if not (scalar and equation.is_linear) or problem.rate0 is not None or problem.memory().local:
         return np.zeros(len(problem), bool)
-    return problem.operator().is_symmetric()
+    return problem.operator().is_symmetric() & (problem.memory().order < _MOST_ORDER)
 
 
 def solve(request: Request) -> Solution | None:
@@ -82,7 +83,7 @@ def solve(request: Request) -> Solution | None:
                     break
         weight = (
             4
-            * request.ends**-alpha
+            * memory.weights(request.ends)
             * 10 ** (decades * ((m - 1) % shifts) / np.maximum(shifts - 1, 1))
         )
         known, zero = v * spread(-weight, v), torch.zeros_like(v)
@@ -115,7 +116,9 @@ def _coordinates(
 ) -> Float[Tensor, "batch time m"]:
     """The first column of the memory's response to the matrix, whose lower triangle is read."""
     rates, vectors = torch.linalg.eigh(matrix)
-    exact = tol < 1e-4 or (memory.order > 0.99).any()  # the table's error is 1e-7 of 1/(1 + z)
+    exact = memory.is_tabled and (
+        tol < 1e-4 or (memory.order > 0.99).any()
+    )  # the table's error is 1e-7 of 1/(1 + z)
     decay = memory.response(rates.clamp_min(0) + (0j if exact else 0), times).real
     return (decay.transpose(0, 1) * vectors[:, :1]) @ vectors.mT
 

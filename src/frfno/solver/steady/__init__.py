@@ -1,1 +1,1 @@
-"""Steady states: `api` is `frfno.steady`, `newton` finds them, and `linear` solves for each step."""
+"""Steady states: `api` is `frfno.steady`, `newton` finds them, and `linear` takes its steps."""

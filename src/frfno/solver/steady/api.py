@@ -63,7 +63,9 @@ def steady(
     equation = equations.equation(equation, **({} if origin is None else {"origin": origin}))
     equation.require_known("steady")
     if callable(forcing):
-        raise ValueError("forcing is a function of time, which a steady state has not: give a field")
+        raise ValueError(
+            "forcing is a function of time, which a steady state has not: give a field"
+        )
     tol = checked_tolerance(STEADY_TOL if tol is None else tol, torch.float64)
     start = _zeros(equation, nodes, given) if guess is None else guess
     plain = unlabelled(equation, {"u0": start, **given, "alpha": 1.0}, resample)
@@ -74,8 +76,10 @@ def steady(
         raise ValueError(str(error).replace("u0", "guess")) from None
     driving = None if forcing is None else Forcing(problem, forcing)
     if problem.is_timed() or (driving is not None and driving.function is not None):
-        raise ValueError("the terms, the walls or the forcing use t, so nothing is steady: use solve")
-    found, doubt = states(problem, driving and driving.attached(None), tol)
+        raise ValueError(
+            "the terms, the walls or the forcing use t, so nothing is steady: use solve"
+        )
+    found, doubt = states(problem, None if driving is None else driving.attached(None), tol)
     if doubt:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     u = problem.grid.embed(found.u[0])
@@ -83,7 +87,9 @@ def steady(
     return (result, SolveInfo.of(problem.grid, found)) if full_output else result
 
 
-def states(problem: Problem, forcing: Fields | None, tol: float, *, doubting: bool = True) -> tuple[Solution, str | None]:
+def states(
+    problem: Problem, forcing: Fields | None, tol: float, *, doubting: bool = True
+) -> tuple[Solution, str | None]:
     """Those of a batch whose u0 is the guess, with their gradient; and what to say of them."""
     from frfno.solver.steady.gradient import attached  # these load numba
     from frfno.solver.steady.newton import Newton
@@ -94,7 +100,9 @@ def states(problem: Problem, forcing: Fields | None, tol: float, *, doubting: bo
     found, weights, doubt = [], [], None
     with torch.no_grad(), full_precision(problem.u0.device), np.errstate(all="ignore"):
         for b in range(len(problem)):
-            newton = Newton(posed[b : b + 1], None if forcing is None else forcing[b : b + 1].detach(), tol)
+            newton = Newton(
+                posed[b : b + 1], None if forcing is None else forcing[b : b + 1].detach(), tol
+            )
             try:
                 found.append(newton.find())
             except UnstableError as error:
@@ -105,13 +113,19 @@ def states(problem: Problem, forcing: Fields | None, tol: float, *, doubting: bo
     u = torch.cat([each.u for each in found])
     if torch.is_grad_enabled() and wants_gradient(problem, forcing):
         u = attached(problem, forcing, u, weights)
-    errors, steps = (np.array([getattr(each, k) for each in found]) for k in ("error", "iterations"))
+    errors, steps = (
+        np.array([getattr(each, k) for each in found]) for k in ("error", "iterations")
+    )
     return Solution(u[None], errors, steps), doubt
 
 
 def wants_gradient(problem: Problem, forcing: Fields | None) -> bool:
-    tensors = [*problem.tensors().values(), *[forcing] * (forcing is not None)]
-    return any(t.requires_grad for t in tensors) or bool(problem.equation.tracked) or is_learned(problem)  # type: ignore[union-attr]
+    tensors = [*problem.tensors().values(), *([] if forcing is None else [forcing])]
+    return (
+        any(t.requires_grad for t in tensors)
+        or bool(problem.equation.tracked)
+        or is_learned(problem)
+    )
 
 
 def _zeros(equation: Equation, nodes: Any, given: dict[str, Any]) -> Array:
@@ -119,14 +133,33 @@ def _zeros(equation: Equation, nodes: Any, given: dict[str, Any]) -> Array:
     ndim, count = equation.ndim, equation.components
     arrays = {k: v for k, v in given.items() if v is not None and not is_formula(v)}
     shapes = {k: tuple(as_tensor(k, v).shape) for k, v in arrays.items()}
-    fields = [k for k, shape in shapes.items() if k != "s" and len(shape) >= ndim > 0 and min(shape[-ndim:]) > 3]
+    fields = [
+        k
+        for k, shape in shapes.items()
+        if k != "s" and len(shape) >= ndim > 0 and min(shape[-ndim:]) > 3
+    ]
     if nodes is None and ndim and not fields:
         raise ValueError("there is no grid: give one, as in nodes=129, or a guess")
-    grid = shapes[fields[-1]][-ndim:] if nodes is None and ndim else grid_of(equation, nodes).shape[:ndim]
-    for key in (key for key in fields if hasattr(arrays[key], "dims") and shapes[key] == (count,) * (count > 1) + grid):
+    grid = (
+        shapes[fields[-1]][-ndim:]
+        if nodes is None and ndim
+        else grid_of(equation, nodes).shape[:ndim]
+    )
+    for key in (
+        key
+        for key in fields
+        if hasattr(arrays[key], "dims") and shapes[key] == (count,) * (count > 1) + grid
+    ):
         return arrays[key] * 0  # a DataArray, whose coordinates give the box
-    leads = [shape[: len(shape) - ndim] if k != "s" and shape[len(shape) - ndim :] == grid else shape for k, shape in shapes.items()]
-    batches = [lead[0] for lead, k in zip(leads, shapes, strict=True) if lead and (k == "s" or count == 1 or lead != (count,))]
+    leads = [
+        shape[: len(shape) - ndim] if k != "s" and shape[len(shape) - ndim :] == grid else shape
+        for k, shape in shapes.items()
+    ]
+    batches = [
+        lead[0]
+        for lead, k in zip(leads, shapes, strict=True)
+        if lead and (k == "s" or count == 1 or lead != (count,))
+    ]
     shape = (*[max(batches, default=1)] * bool(batches), *[count] * (count > 1), *grid)
     like = next((v for v in arrays.values() if torch.is_tensor(v)), None)
     single = fields and all(as_tensor(k, arrays[k]).dtype == torch.float32 for k in fields)

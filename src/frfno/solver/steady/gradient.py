@@ -28,15 +28,25 @@ def attached(problem: Problem, forcing: Fields | None, u: State, weights: list[f
     for name, tensor in problem.equation.tracked.items():
         with torch.no_grad():
             here = right_hand_side(problem, u)
-            slopes = [(right_hand_side(other, u) - here) / step for other, step in nudged(problem, name) ] if name != "horizon" else []
+            slopes = (
+                [(right_hand_side(other, u) - here) / step for other, step in nudged(problem, name)]
+                if name != "horizon"
+                else []
+            )
         for value, slope in zip(tensor.flatten(), slopes, strict=False):
             residual = residual + value.to(u) * slope
-    return u + _Change.apply(residual, problem.fused(), u.detach(), weights) if residual.requires_grad else u
+    return (
+        u + _Change.apply(residual, problem.fused(), u.detach(), weights)
+        if residual.requires_grad
+        else u
+    )
 
 
 class _Change(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, problem: Problem, u: State, weights: list[float]) -> Tensor:
+    def forward(
+        ctx: Any, residual: Tensor, problem: Problem, u: State, weights: list[float]
+    ) -> Tensor:
         ctx.problem, ctx.u, ctx.weights = problem, u, weights
         ctx.save_for_backward(residual)
         return torch.zeros_like(residual)
@@ -45,7 +55,9 @@ class _Change(torch.autograd.Function):
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
         with torch.no_grad(), full_precision(given.device), np.errstate(all="ignore"):
             rows = [
-                _multiplier(ctx.problem[b : b + 1], ctx.u[b : b + 1].contiguous(), given[b : b + 1], weight)
+                _multiplier(
+                    ctx.problem[b : b + 1], ctx.u[b : b + 1].contiguous(), given[b : b + 1], weight
+                )
                 for b, weight in enumerate(ctx.weights)
             ]
         return *final([torch.cat(rows)], given, *ctx.saved_tensors), None, None, None

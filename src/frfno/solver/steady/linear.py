@@ -21,25 +21,28 @@ class Linearised:
         self.step, self.u, self.weight, self.grid = step, u, weight, step.problem.grid
         self.size = float(u.norm()) or 1.0
         self.growth = float(step.linearise(u, np.array([weight]), step.passes.norms(u))[0])
-        self.at_zero = step.source(torch.zeros_like(u)) if linear else None
-        self.at_u = None if linear else step.source(u)
+        self.linear, self.base = linear, step.source(torch.zeros_like(u) if linear else u)
 
     def __call__(self, v: State) -> State:
         """N′ is a difference quotient, so that N may be anything; exact if N is linear."""
         if not (length := float(v.norm())):
             return torch.zeros_like(v)
-        if self.at_zero is not None:
-            change = self.step.source(v) - self.at_zero
+        if self.linear:
+            change = self.step.source(v) - self.base
         else:
             nudge = 3e-8 * self.size / length
-            change = (self.step.source(self.u + nudge * v) - self.at_u) / nudge
+            change = (self.step.source(self.u + nudge * v) - self.base) / nudge
         return self.grid.free(self.step.apply(v, walls=False) + self.weight * v - change)
 
     def approximate(self, residual: State) -> State:
         """Roughly its inverse."""
         own = self.step.preconditioner
         inverse = own.inverse
-        scaled = residual * inverse[:, :, 0] if inverse.shape[2] == 1 else (inverse * residual[:, None]).sum(2)
+        scaled = (
+            residual * inverse[:, :, 0]
+            if inverse.shape[2] == 1
+            else (inverse * residual[:, None]).sum(2)
+        )
         return self.grid.free(own.right(own.left(scaled.contiguous())))
 
     def solve(self, right: State, tol: float) -> tuple[State, bool]:
@@ -67,7 +70,9 @@ class Linearised:
         return x, length <= tol * first
 
 
-def arnoldi(apply: Callable[[State], State], v: State, most: int) -> Iterator[tuple[Tensor, np.ndarray]]:
+def arnoldi(
+    apply: Callable[[State], State], v: State, most: int
+) -> Iterator[tuple[Tensor, np.ndarray]]:
     """Ever larger orthonormal bases of a Krylov space, each with its Hessenberg matrix."""
     basis, matrix = v.new_empty(most + 1, v.numel()), np.zeros((most + 1, most))
     basis[0] = v.flatten() / v.norm()

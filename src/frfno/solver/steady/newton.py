@@ -37,10 +37,23 @@ class Newton:
         self.start = grid.interior(problem.u0).contiguous()
         self.rate = float(pace(problem)[0]) or 1 / equation.horizon
         self.conserving = grid.floats or not bool(grid.interior(problem.nu).all())
-        self.weight = self.rate / (_LONG_IF_SINGULAR if self.conserving else _LONG)
         sharp = bool(equation.flow_axes) or self.conserving
-        local = sharp and grid.ndim < 3 and problem.operator().has_modes() and problem.operator().is_classical
+        local = (
+            sharp
+            and grid.ndim < 3
+            and problem.operator().has_modes()
+            and problem.operator().is_classical
+        )
         self.step = ImplicitStep(problem, self.start, local=local and grid.differences)
+        self.weight = self._slowest() / _LONG_IF_SINGULAR if self.conserving else self.rate / _LONG
+
+    def _slowest(self) -> float:
+        """A weak reaction may be all that settles the level of u."""
+        reaction = self.step.jacobian(self.start, self.step.passes.norms(self.start)).reaction
+        if reaction is None:
+            return self.rate
+        rates = reaction.diagonal(0, 1, 2).abs().flatten(0, -2).mean(0).tolist()
+        return max(min([self.rate, *filter(None, rates)]), self.rate * _LONG_IF_SINGULAR / _LONG)
 
     def residual(self, u: State) -> State:
         value = self.step.source(u) - self.step.apply(u, walls=True)
@@ -48,7 +61,9 @@ class Newton:
         return grid.free(value if self.forcing is None else value + grid.interior(self.forcing))
 
     def linearised(self, u: State, weight: float | None = None) -> Linearised:
-        return Linearised(self.step, u, weight or self.weight, linear=self.problem.equation.is_linear)
+        return Linearised(
+            self.step, u, weight or self.weight, linear=self.problem.equation.is_linear
+        )
 
     def find(self) -> Found:
         """Raises `UnstableError` if there is none."""
@@ -66,8 +81,9 @@ class Newton:
             )
         else:
             reason = (
-                "Newton's method did not converge, nor did the evolution settle. There may be none, "
-                "or only an unstable one: give a guess near it, or follow the evolution with solve"
+                "Newton's method did not converge, nor did the evolution settle. There may be "
+                "none, or only an unstable one: give a guess near it, or follow the evolution "
+                "with solve"
             )
         raise UnstableError(f"has no steady state: {reason}", 0)
 
@@ -79,7 +95,14 @@ class Newton:
             before = float(jacobian.approximate(residual).norm())
             if not before:
                 return Found(u, 0.0, iteration)
-            change, solved = jacobian.solve(residual, self.tol / 10 if linear and not iteration else 1e-4 if not self.conserving else 1e-7)
+            change, solved = jacobian.solve(
+                residual,
+                self.tol / 10
+                if linear and not iteration
+                else 1e-4
+                if not self.conserving
+                else 1e-7,
+            )
             length = float(change.norm())
             if solved and length <= self.tol * float((u + change).norm()):
                 return Found(u + change, length / float((u + change).norm()), iteration + 1)
@@ -135,7 +158,7 @@ class Newton:
         return None
 
     def _fastest(self, u: State, v: State, growth: float) -> float:
-        """The largest real part of the Jacobian's eigenvalues, by Arnoldi's method on a resolvent."""
+        """The fastest growth under the Jacobian, by Arnoldi's method on a resolvent."""
         jacobian = self.linearised(u, weight := 2 * growth)
         *_, (_, matrix) = arnoldi(lambda v: jacobian.solve(v, 1e-6)[0] * weight, v, _ARNOLDI)
         values = np.linalg.eigvals(np.nan_to_num(matrix[:-1]))

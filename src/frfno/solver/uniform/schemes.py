@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from frfno.equations.problem import Problem
 from frfno.memory.weights import Orders, Weights, bdf2_scale, bdf2_weights, caputo_weights, l1_scale
 
 
@@ -39,3 +40,17 @@ def scheme_named(name: str) -> Scheme:
     if not isinstance(name, str) or name not in SCHEMES:
         raise ValueError(f"scheme={name!r} is unknown: choose from {', '.join(SCHEMES)}")
     return SCHEMES[name]
+
+
+def require_offered(problem: Problem, what: str, remedy: str = "leave it out") -> None:
+    """Uniform steps invert the operator in the box's modes, and weigh one order up to 1."""
+    if not problem.operator().has_modes():
+        lacking = "a region" if problem.grid.region else f"operator={problem.equation.operator}"
+    elif not problem.memory().is_tabled:
+        lacking = "an alpha above 1, several or varying orders, or tempering"
+    else:
+        return
+    raise ValueError(
+        f"{what} is made for one order in time up to 1 and an operator with the box's modes, and "
+        f"cannot take {lacking}: {remedy}"
+    )
