@@ -14,7 +14,7 @@ from frfno.files.regions import equation
 from frfno.inverse.identification import Fit, FitWarning, identify
 from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
 from frfno.solver.api import propagate, solve
-from frfno.solver.report import AccuracyWarning, SolveInfo, UnstableError
+from frfno.solver.report import AccuracyWarning, ResolutionWarning, SolveInfo, UnstableError
 from frfno.solver.steady.api import steady
 from frfno.surrogate.loading import load
 from frfno.surrogate.models import register_model
@@ -34,6 +34,7 @@ __all__ = [
     "FitWarning",
     "Grid",
     "PeriodicGrid",
+    "ResolutionWarning",
     "SolveInfo",
     "Surrogate",
     "Symmetry",

@@ -208,7 +208,7 @@ def faulty():
         ("out=u.xyz", "extension"),
         ("nu=-1", "positive"),
         ("nu=batch.npy", "nu has shape"),
-        ("alpha=1.5", "(0, 1]"),
+        ("alpha=2.5", "(0, 2]"),
         ("aplha=1", "did you mean alpha"),
         ("scheme=best", "accurate, paper"),
         ("equation.beta=1e4", "sample 0"),

@@ -39,8 +39,8 @@ def test_awkward_arrays_are_accepted_and_left_alone():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"alpha": 0}, r"alpha=0 .*\(0, 1\]"),
-        ({"alpha": 1.2}, r"alpha=1.2 .*\(0, 1\]"),
+        ({"alpha": 0}, r"alpha=0 .*\(0, 2\]"),
+        ({"alpha": 2.2}, r"alpha=2.2 .*\(0, 2\]"),
         ({"s": np.nan}, "s=nan"),
         ({"s": "half"}, "s must hold real numbers"),
         ({"alpha": [0.5, 0.6]}, "one per sample"),

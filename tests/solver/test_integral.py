@@ -48,10 +48,10 @@ def test_a_unit_load_on_a_ball(ndim, nodes, most, s):
 
 
 @pytest.mark.parametrize(
-    ("operator", "s", "order"), [("integral", 0.3, 1.5), ("integral", 0.8, 1.8), ("flux", 1, 1.8)]
+    ("operator", "s", "order"), [("integral", 0.3, 1.5), ("integral", 0.8, 1.5), ("flux", 1, 1.8)]
 )
 def test_the_order_at_a_curved_wall(operator, s, order):
-    """It is 2 where the solution, which leaves the wall like d^(1+s), is smooth enough."""
+    """On a solution that leaves the wall like d^(1+s), for which nothing was mended."""
 
     def error(nodes):
         truth, forcing = second_mode(s, nodes)

@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from frfno.cli import structured
-from frfno.cli.options import REQUIRED, Option, counts, flag, reals
+from frfno.cli.options import REQUIRED, Option, flag, grid, reals
 from frfno.equations import Equation
 from frfno.equations.arguments import make_problem
 from frfno.equations.problem import Fields, Problem
@@ -94,11 +94,11 @@ def chosen_equation(values: Mapping[str, Any], parameters: Mapping[str, Any]) ->
 
 
 def optional_for_odes(options: Mapping[str, Option], arguments: Sequence[str]) -> dict[str, Option]:
-    """The options, of which an ODE needs neither nu nor s."""
-    ode = "equation.ndim=0" in (argument.lstrip("+") for argument in arguments)
-    return {
-        k: replace(v, default=None) if ode and k in ("nu", "s") else v for k, v in options.items()
-    }
+    """The options, of which an ODE needs neither nu nor s, and a `time_order` perhaps no alpha."""
+    given = [argument.lstrip("+") for argument in arguments]
+    idle = ["nu", "s"] * ("equation.ndim=0" in given)
+    idle += ["alpha"] * any(argument.startswith("equation.time_order") for argument in given)
+    return {k: replace(v, default=None) if k in idle else v for k, v in options.items()}
 
 
 def is_parameter(key: str) -> bool:
@@ -109,8 +109,9 @@ FIELDS = inputs(
     u0="a file with one initial field or a batch, or a formula", nu="a number, a file or a formula"
 )
 GRID = {
-    "nodes": Option("the grid of a u0 that is a formula, as in 129 or [129,65]", None, counts),
+    "nodes": Option("the grid of a u0 that is a formula, as in 129, [129,65] or auto", None, grid),
     "origin": Option("the corner of the box, as in [-1,-1]", None, reals),
+    "check_grid": Option("estimate the error in space", True, flag),
 }
 ORDERS = inputs(alpha="a number, or a file with one per sample", s="likewise")
 LAYOUT = {
@@ -128,7 +129,7 @@ OUTPUTS = {
 _INPUTS = ("u0", "nu", "alpha", "s", "observed", "mask", "extra")
 
 
-def _is_formula(name: str, values: Mapping[str, Any]) -> bool:
+def is_formula(name: str, values: Mapping[str, Any]) -> bool:
     """What is no file, and does not look like the name of one. u0 needs a grid for that."""
     text = values.get(name)
     if (
@@ -138,12 +139,46 @@ def _is_formula(name: str, values: Mapping[str, Any]) -> bool:
     ):
         return False
     if name == "u0":
-        return values["nodes"] is not None or not re.fullmatch(r"[\w/~.-]+", text)
+        return (
+            values["nodes"] is not None
+            or number(text) is not None
+            or not re.fullmatch(r"[\w/~.-]+", text)
+        )
     return (
         number(text) is None
         and text.lower() not in ("nan", "inf")
         and not (re.fullmatch(r"[\w/~.-]+", text) and len(text) > 2 and "/" not in text)
     )
+
+
+def one_field(name: str, values: Mapping[str, Any], equation: Equation) -> Any:
+    """What was given for an input that all samples share: a number, a formula, or a file."""
+    if (text := values.get(name)) is None:
+        return None
+    if not (
+        re.search(r"\.[A-Za-z]\w*$", text)
+        or (len(text) < 256 and Path(text).expanduser().is_file())
+    ):
+        return structured.parsed(text)
+    layout = Layout(values["transpose"], header=values["header"])
+    with ExitStack() as stack:
+        field = open_array(name, text, None, equation.ndim, layout, stack).read()
+    axes = list(range(-equation.ndim, 0))
+    field = (
+        np.moveaxis(field, axes, axes[::-1])
+        if layout.transpose and field.ndim >= len(axes)
+        else field
+    )
+    walls = [(a.trimmed * values["interior"],) * 2 for a in equation.grid(8).axes[: equation.ndim]]
+    return (
+        np.pad(field, [(0, 0)] * (field.ndim - len(walls)) + walls, "edge")
+        if values["interior"]
+        else field
+    )
+
+
+def formulas(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: structured.parsed(values[k]) for k in ("u0", "nu") if is_formula(k, values)}
 
 
 @contextmanager
@@ -154,10 +189,10 @@ def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Quer
     layout = Layout(transpose, interior, header, values["resample"], axes)
     with ExitStack() as stack:
         arrays = {name: StoredArray.of(name, np.array(1.0)) for name in ("nu", "alpha", "s")}
-        formulas = {k: structured.parsed(values[k]) for k in ("u0", "nu") if _is_formula(k, values)}
-        if "u0" in formulas:
+        written = formulas(values)
+        if "u0" in written:
             u0 = (
-                make_problem(equation, formulas.pop("u0"), 1.0, 1.0, 1.0, nodes=values["nodes"])[0]
+                make_problem(equation, written.pop("u0"), 1.0, 1.0, 1.0, nodes=values["nodes"])[0]
                 .u0[0]
                 .squeeze(0)
             )
@@ -169,13 +204,13 @@ def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Quer
             raise ValueError("nodes has no effect, as the file of u0 gives the grid: leave it out")
         for name in _INPUTS:
             if values.get(name) is not None and not (
-                name in formulas or (name == "u0" and name in arrays)
+                name in written or (name == "u0" and name in arrays)
             ):
                 ndim = 0 if name in ("alpha", "s") else equation.ndim
                 key = values[f"{name}_key"]
                 arrays[name] = open_array(name, values[name], key, ndim, layout, stack)
         queries = Queries(
-            equation, arrays, layout, formulas.get("nu"), values.get("forcing") is not None
+            equation, arrays, layout, written.get("nu"), values.get("forcing") is not None
         )
         for reading in queries.readings.values():
             print(f"Read {reading}")
@@ -185,9 +220,9 @@ def open_queries(equation: Equation, values: Mapping[str, Any]) -> Iterator[Quer
 def output_path(key: str, target: str, values: Mapping[str, Any]) -> Path:
     """The path for `key`, unless it is one of the inputs under any name."""
     path = Path(target).expanduser()
-    for name in (*_INPUTS, "checkpoint", "plugin"):
-        source = Path(values.get(name) or "").expanduser()
-        if path.is_file() and source.is_file() and path.samefile(source):
+    for name in (*_INPUTS, "checkpoint", "plugin", "forcing", "rate0"):
+        source = Path(str(values.get(name) or "")).expanduser()
+        if path.is_file() and len(source.name) < 256 and source.is_file() and path.samefile(source):
             raise ValueError(
                 f"{key}={target} would overwrite the input {name}: choose another file"
             )

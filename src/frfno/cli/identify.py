@@ -10,15 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import frfno
 from frfno.cli import files, odes
 from frfno.cli.options import Option, flag, parse, real
 from frfno.cli.plugins import load_plugin
 from frfno.cli.predict import chosen_model
+from frfno.cli.structured import parsed
 from frfno.files.queries import Queries
 from frfno.files.storage import write_json
 from frfno.files.text.tables import read_table
+from frfno.inverse.identification import FIRST_NODES
 from frfno.labelled.description import SPACE, role_of
 
 OPTIONS = {
@@ -33,6 +36,16 @@ OPTIONS = {
     "alpha": Option("its value or first guess", None, real),
     "s": Option("likewise", None, real),
     "noise": Option("the standard deviation of the measurements; estimated by default", None, real),
+    "u0_noise": Option("that of a measured u0; by default estimated, if it is evident", None, real),
+    "bounds": Option("for some unknowns, as in {alpha: [0.5, 2], nu: [0, 1]}", None, parsed),
+    "sensors": Option(
+        "for a table without positions: those, or regions to take the means over", None, parsed
+    ),
+    "forcing": Option("a formula in x and t, or a file with one field"),
+    "rate0": Option(
+        "∂u/∂t at the start, for an order above 1: a formula, or a file with one field"
+    ),
+    "steady": Option("the observations are of a steady state, of which u0 is a guess", False, flag),
     "polish": Option("finish a model's fit through the solver", False, flag),
     "tol": Option("the solver's tolerance", None, real),
     "mask": Option("a file that is 1 at the nodes with a sensor, and 0 elsewhere"),
@@ -47,8 +60,9 @@ OPTIONS = {
 
 
 def run(arguments: list[str]) -> None:
+    guess = ["u0=0"] * ("steady=true" in arguments)
     values, extra = parse(
-        __doc__, files.optional_for_odes(OPTIONS, arguments), arguments, files.is_parameter
+        __doc__, files.optional_for_odes(OPTIONS, arguments), guess + arguments, files.is_parameter
     )
     out, plot = (
         values[key] and files.output_path(key, values[key], values) for key in ("out", "plot")
@@ -67,9 +81,40 @@ def run(arguments: list[str]) -> None:
     table = (
         None
         if values["observed_key"]
-        else read_table(Path(values["observed"]).expanduser(), equation.ndim)
+        else read_table(
+            Path(values["observed"]).expanduser(),
+            equation.ndim * (values["sensors"] is None),
+            timed=not values["steady"],
+        )
     )
-    options = {key: values[key] for key in ("unknowns", "alpha", "s", "noise", "polish", "tol")}
+    options = {
+        key: values[key]
+        for key in (
+            "unknowns",
+            "alpha",
+            "s",
+            "noise",
+            "polish",
+            "tol",
+            "u0_noise",
+            "bounds",
+            "sensors",
+            "steady",
+            "check_grid",
+        )
+    }
+    options |= {key: files.one_field(key, values, equation) for key in ("forcing", "rate0")}
+    if values["steady"] and options["unknowns"] == "alpha,s":
+        options["unknowns"] = "s"
+    if files.is_formula("u0", values) and values["nodes"] in (None, "auto"):
+        own = (
+            None
+            if table is not None or values["observed_key"]
+            else files.one_field("observed", values, equation)
+        )
+        values["nodes"] = (
+            FIRST_NODES.get(equation.ndim) if own is None else list(own.shape[-equation.ndim :])
+        )
     if equation.ndim:
         fits = _fit_fields(model, equation, table, values, options | {"plot": plot})
     elif table is None:
@@ -121,11 +166,13 @@ def _fit_fields(
                 else _in_box(table, queries)
             )
             mask = queries.field("mask", rows, "constant") if values["mask"] else None
+            given = {"u0": problem.u0, "nu": problem.nu} | files.formulas(values)
             fit = frfno.identify(
                 fitted,
-                problem.u0,
-                problem.nu,
+                given["u0"],
+                given["nu"],
                 observed,
+                nodes=None if torch.is_tensor(given["u0"]) else problem.grid.shape,
                 mask=mask,
                 shared=True,
                 **{**options, "plot": None if start else options["plot"]},
@@ -145,7 +192,15 @@ def _summary(fit: frfno.Fit) -> str:
         i, j = np.unravel_index(pairs.argmax(), pairs.shape)
         names = list(fit.values)
         numbers.append(f"correlation {fit.correlations[i, j]:.2f} of {names[i]} and {names[j]}")
-    return ", ".join([*numbers, f"misfit {100 * fit.misfit:.3g} %"])
+    text = ", ".join([*numbers, f"misfit {100 * fit.misfit:.3g} %"])
+    if fit.classical_misfit is None:
+        return text
+    verdict = {True: "support", False: "do not support", None: "cannot decide on"}[fit.anomalous]
+    classical = ", ".join(f"{k} = {v:.4g}" for k, v in fit.classical.items())
+    return (
+        f"{text}\nThe classical model ({classical}) has a misfit of "
+        f"{100 * fit.classical_misfit:.3g} %: the data {verdict} anomalous orders."
+    )
 
 
 def _in_box(table: Mapping[str, np.ndarray], queries: Queries) -> dict[str, np.ndarray]:

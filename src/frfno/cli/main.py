@@ -13,6 +13,7 @@ COMMANDS = {
     "evaluate": "score a checkpoint",
     "labels": "fill the label cache, or export training pairs",
     "solve": "solve an equation for fields in files",
+    "steady": "solve for a steady state",
     "predict": "predict with a trained model for fields in files",
     "identify": "fit the orders, nu or parameters to measurements",
     "study": "run a study of the paper; alone, list them",

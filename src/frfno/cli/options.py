@@ -45,6 +45,10 @@ def counts(text: str) -> int | list[int]:
     return found if len(found) > 1 else found[0]
 
 
+def grid(text: str) -> int | list[int] | str:
+    return text if text == "auto" else counts(text)
+
+
 def reals(text: str) -> list[float]:
     return [real(part) for part in text.strip("[]()").split(",")]
 

@@ -7,23 +7,34 @@ frfno solve equation=formula equation.terms='u*(1 - u)' equation.ndim=1 u0='sin(
     nu=0.1 alpha=0.8 s=1 out=u.csv
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 import frfno
 from frfno.cli import files, odes
-from frfno.cli.options import Option, count, parse, real, times
+from frfno.cli.options import REQUIRED, Option, count, counts, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.cli.structured import parsed
 from frfno.solver.requests import TOL, snapshot_times
+from frfno.solver.resolution import LIMIT
 
-_COARSE = 0.01  # see SolveInfo.unresolved
 OPTIONS = {
     "equation": Option("the equation's name", "burgers"),
     **files.FIELDS,
     **files.ORDERS,
-    "forcing": Option("a formula in x and t", None, parsed),
+    "alpha": Option(
+        "a number, a file with one per sample, or a formula in x and t; or [one,each] for the "
+        "components",
+        REQUIRED,
+    ),
+    "rate0": Option(
+        "∂u/∂t at the start, for an order above 1: a formula, or a file with one field"
+    ),
+    "forcing": Option("a formula in x and t, or a file with one field"),
     **files.GRID,
     **files.OUTPUTS,
     "tol": Option(f"the relative error allowed in time; {TOL:g} by default", None, real),
@@ -31,6 +42,9 @@ OPTIONS = {
     "max_steps": Option("the most steps that a sample may take to meet tol", None, count),
     "scheme": Option("accurate or paper", "accurate"),
     "steps": Option("take so many uniform steps instead of meeting tol", None, count),
+    "coarse": Option(
+        "take the steps on so many nodes, and one correction on those of u0", None, counts
+    ),
     **files.LAYOUT,
 }
 
@@ -42,14 +56,23 @@ def run(arguments: list[str]) -> None:
     load_plugin(values["plugin"])
     equation = files.chosen_equation(values, files.equation_parameters(extra))
     equation.require_known("solve")
-    settings = {
-        key: values[key] for key in ("tol", "snapshots", "max_steps", "scheme", "steps", "forcing")
+    if equation.ndim and files.is_formula("alpha", values):
+        if equation.time_order is not None:
+            raise ValueError("alpha is a formula, and the equation has a time_order: leave one out")
+        equation, values["alpha"] = (
+            frfno.equation(equation, time_order=parsed(values["alpha"])),
+            None,
+        )
+    settings: Any = {
+        key: values[key]
+        for key in ("tol", "snapshots", "max_steps", "scheme", "steps", "coarse", "check_grid")
     }
+    settings |= {key: files.one_field(key, values, equation) for key in ("forcing", "rate0")}
     measured = values["scheme"] == "accurate" and values["steps"] is None
     infos: list[frfno.SolveInfo] = []
 
-    def solve(*given: Any) -> Any:
-        result = frfno.solve(*given, full_output=measured, **settings)
+    def solve(posed: frfno.Equation, u0: Any, nu: Any, alpha: Any, s: Any, **more: Any) -> Any:
+        result = frfno.solve(posed, u0, nu, alpha, s, full_output=measured, **settings, **more)
         if measured:
             infos.append(result[1])
         return result[0] if measured else result
@@ -69,23 +92,45 @@ def run(arguments: list[str]) -> None:
     else:
         uniform = {"scheme": values["scheme"], "steps": values["steps"] or "automatic"}
         how = {"tol": values["tol"] or TOL} if measured else uniform
+        chosen = automatic(values, equation, partial(solve, equation))
         with files.open_queries(equation, values) as queries:
             files.stream(
-                queries, values, lambda p: solve(p.equation, p.u0, p.nu, p.alpha, p.s), at, how
+                queries,
+                values,
+                chosen or (lambda p: solve(p.equation, p.u0, p.nu, p.alpha, p.s)),
+                at,
+                how,
             )
-    print(_summary(infos) if measured else "The error of uniform steps is not estimated.")
+    print(summary(infos) if measured else "The error of uniform steps is not estimated.")
 
 
-def _summary(infos: list[frfno.SolveInfo]) -> str:
-    error, steps, unresolved = (
-        np.concatenate([getattr(info, key) for info in infos])
-        for key in ("error", "steps", "unresolved")
+def automatic(
+    values: dict[str, Any], equation: frfno.Equation, solve: Callable[..., Any]
+) -> Callable[[Any], Any] | None:
+    """With nodes=auto, solve now, and put the grid that was chosen in the `values`."""
+    if values["nodes"] != "auto":
+        return None
+    given = {
+        k: None if values.get(k) is None else files.one_field(k, values, equation)
+        for k in ("u0", "nu", "alpha", "s")
+    }
+    u = solve(**given, nodes="auto")
+    values["nodes"] = list(u.shape[-equation.ndim :])
+    print(f"Chose nodes={values['nodes']}")
+    return lambda problem: torch.from_numpy(u)
+
+
+def summary(infos: list[frfno.SolveInfo], what: str = "in time", steps: str = "steps") -> str:
+    error, count = (
+        np.concatenate([getattr(info, key) for info in infos]) for key in ("error", "steps")
     )
-    text = f"Estimated error in time: at most {error.max():.2g}, with up to {steps.max()} steps."
-    if unresolved.max() > _COARSE:
-        text += (
-            f" The grid may be too coarse: sample {unresolved.argmax()} has "
-            f"{100 * unresolved.max():.2g} % of its norm in the shortest waves. Compare "
-            "with a finer one."
+    text = f"Estimated error {what}: at most {error.max():.2g}, with up to {count.max()} {steps}."
+    if (
+        infos[0].grid_error is not None
+        and (space := np.concatenate([i.grid_error for i in infos])).any()
+    ):
+        text += f" In space: about {space.max():.2g}."
+        text += f" The grid may be too coarse for sample {space.argmax()}." * bool(
+            space.max() > LIMIT
         )
     return text

@@ -167,6 +167,8 @@ def _initial(equation: Equation, u0: Array, nodes: Any) -> Tensor:
 
 def _with_order(equation: Equation, alpha: Array) -> tuple[Equation, Array]:
     """A formula for α becomes the equation's. Where that does not use `alpha`, it is 1."""
+    if callable(alpha):
+        raise ValueError("alpha is a function: give it as text, as in alpha='0.5 + 0.3*t'")
     if is_formula(alpha):
         if equation.time_order is not None:
             raise ValueError("alpha is a formula, and the equation has a time_order: leave one out")

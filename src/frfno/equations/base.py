@@ -1,5 +1,6 @@
 """The interface that every equation implements."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -324,11 +325,14 @@ class Equation:
             if getattr(self, key) is not None
         ]
         skew = {"skew": self.skew or 0.0} if OPERATORS[self.operator].skewed else {}
-        return {name: getattr(self, name) for name in names} | skew
+        absent = {"coupling": ((0.0,) * self.components,) * self.components, "tempering": 0.0}
+        return absent | {name: getattr(self, name) for name in names} | skew
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The values that it allows for some of those, by the label of each number."""
         found: dict[str, tuple[float, float]] = {"tempering": (0, math.inf)}
+        for key, i in itertools.product(("coupling", "diffusion"), range(self.components)):
+            found[f"{key}[{i}, {i}]"] = 0, math.inf
         for term in range(len(self.memory_terms[0])):
             found |= {f"memory[{term}, 0]": (0, math.inf), f"memory[{term}, 1]": (0.01, 2)}
         return found | dict.fromkeys(["skew", *(f"skew[{i}]" for i in range(self.ndim))], (-1, 1))

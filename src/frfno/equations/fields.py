@@ -1,24 +1,37 @@
-"""u0, ν or a forcing, given as formulas."""
+"""u0, ν or a forcing, given as formulas or as functions of the coordinates."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from frfno.equations.base import Equation
 from frfno.formulas.fields import on_nodes
-from frfno.formulas.tree import Node
+from frfno.formulas.tree import AXES, Node
 from frfno.numerics.grids import Grid
 from frfno.runtime.allocator import require_memory
 
 
 def is_formula(value: Any) -> bool:
-    """A text; or for the components, a mapping, or a list with a text in it."""
+    """A text or a function; or for the components, a mapping, or a list with a text in it."""
     listed = isinstance(value, list | tuple) and any(isinstance(item, str) for item in value)
-    return listed or isinstance(value, str | Mapping)
+    return listed or isinstance(value, str | Mapping) or callable(value)
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        return count == 1
+    return True
 
 
 def grid_of(equation: Equation, nodes: Any) -> Grid:
@@ -50,17 +63,35 @@ class FieldFormula:
 
     trees: tuple[Node, ...]
     equation: Equation
+    function: Callable[..., Any] | None = None  # of the coordinates as arrays, and perhaps of t
+    timed: bool = False
 
     @classmethod
     def of(cls, key: str, given: Any, equation: Equation, *, timed: bool = False) -> "FieldFormula":
+        if callable(given):
+            if not takes(given, equation.ndim + timed):
+                names = ", ".join([*AXES[: equation.ndim], *["t"] * timed])
+                raise ValueError(f"{key} is a function, and must take ({names})")
+            return cls((), equation, given, timed)
         return cls(equation.trees(key, given, ["t"] * timed), equation)
 
     @property
     def is_timed(self) -> bool:
-        return any("t" in tree.names for tree in self.trees)
+        return self.timed or any("t" in tree.names for tree in self.trees)
 
     def __call__(self, grid: Grid, device: torch.device, time: float = 0.0) -> Tensor:
         """(1, 1 or component, *nodes), in float64."""
+        if self.function is not None:
+            axes = np.broadcast_arrays(*(x.numpy() for x in grid.coordinates()))[
+                : self.equation.ndim
+            ]
+            found = self.function(*axes, *[time] * self.timed)
+            found = (
+                found if isinstance(found, Tensor) else torch.tensor(np.array(found, float))
+            ).double()
+            return found.expand(*found.shape[: -grid.ndim] or [1], *grid.shape).reshape(
+                1, -1, *grid.shape
+            )
         values = [
             on_nodes(tree, grid.at(time), self.equation.formula_constants, device)
             for tree in self.trees

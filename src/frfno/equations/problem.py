@@ -92,6 +92,22 @@ class Problem:
         orders = None if self.orders is None else interpolated(self.orders, grid)
         return replace(self, grid=grid, u0=u0, nu=nu, extra=extra, rate0=rate0, orders=orders)
 
+    def regridded(self, grid: Grid) -> Self:
+        """The problem on another grid by local cubics, which unlike modes bear steps and layers."""
+
+        def moved(name: str, field: Tensor) -> Tensor:
+            found = self.grid.by_cubics(field, grid)
+            if name in ("u0", "rate0"):
+                return grid.confined(found).contiguous()
+            if found.stride(-1) == 0 or found._is_view():
+                return found
+            return found.clamp(
+                *(end(grid.dims, keepdim=True).detach() for end in (field.amin, field.amax))
+            )
+
+        fields: Any = {k: moved(k, v) for k, v in self.tensors().items() if v.ndim > 1}
+        return replace(self, grid=grid, **fields)
+
     def with_coefficients(self) -> Self:
         """Give ν exactly the fields that the equation declares, as a network needs."""
         nu, count = self.nu, self.equation.coefficients

@@ -1,20 +1,21 @@
 """The result of a fit, and what can honestly be said of it."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from frfno.equations.problem import Problem
+from frfno.inverse.errors import Spread
 from frfno.inverse.least_squares import Optimum
 from frfno.inverse.observations import Observations
 from frfno.inverse.unknowns import ORDERS, Unknowns
 from frfno.solver.report import AccuracyWarning
 from frfno.surrogate.ranges import ExtrapolationWarning
 
-_EDGE = 2e-3
-_BLIND = 3e-4  # a direction this much weaker than the others is lost in the differences' error
+Note = tuple[type[Warning], str]
+LARGE_MISFIT = 0.2
 
 
 class FitWarning(AccuracyWarning):
@@ -26,8 +27,8 @@ class Fit:
     """Least-squares values. For a batch whose samples were fitted apart, each is an array.
 
     Attributes:
-        alpha_error: A standard error, if the misfit is independent noise; zero if α was given.
-            It leaves out the error of the grid, and the bias of a model.
+        alpha_error: A standard error; zero if α was given. It allows for correlated noise, for
+            noise in u0 and for the grid, but not for a wrong equation or the bias of a model.
         correlation: That of α and s; near ±1 when only a combination is determined.
         misfit: ‖prediction - observed‖ / ‖observed‖.
         at_edge: Whether an order lies at the edge of its range.
@@ -40,6 +41,11 @@ class Fit:
         excess: That over the stated noise, if any.
         undetermined: The unknowns that the data cannot tell apart.
         notes: What was warned of.
+        classical: If α or s was fitted, the values that fit best with whole orders in their place.
+        classical_misfit: The misfit of those.
+        anomalous: Whether the data support orders that are not whole; None if they cannot tell,
+            as when neither model fits.
+        nodes: The grid behind the values, which may be finer than that of u0.
     """
 
     alpha: Any
@@ -58,6 +64,10 @@ class Fit:
     excess: Any = None
     undetermined: Any = ()
     notes: Any = ()
+    classical: Any = field(default_factory=dict)
+    classical_misfit: Any = None
+    anomalous: Any = None
+    nodes: Any = ()
 
     @classmethod
     def stacked(cls, fits: "list[Fit]") -> "Fit":
@@ -70,128 +80,80 @@ class Fit:
         return cls(**{name: column([getattr(fit, name) for fit in fits]) for name in vars(fits[0])})
 
 
-@dataclass(frozen=True)
-class Spread:
-    """How well the numbers are known. `scatter` is the misfit's deviation, in its own units."""
-
-    errors: np.ndarray
-    correlations: np.ndarray
-    blind: np.ndarray
-    scatter: float
-    unexplained: bool
+def warn(notes: Sequence[Note]) -> tuple[str, ...]:
+    for kind, text in notes:
+        warnings.warn(text, kind, stacklevel=4)
+    return tuple(text for _, text in notes)
 
 
-def spread(optimum: Optimum, numbers: int, *, stated: bool) -> Spread:
-    """From the Jacobian, with the fields' modes left free within their penalty."""
-    residual = optimum.residual
-    whole = np.r_[optimum.jacobian, np.diag(optimum.penalty**0.5)]
-    lengths = np.linalg.norm(whole, axis=0)
-    idle = lengths <= 1e-7 * lengths.max()
-    lengths = np.where(idle, np.inf, lengths)
-    left, strengths, right = np.linalg.svd(whole / lengths, full_matrices=False)
-    weak = strengths < _BLIND
-    blind = idle | (np.linalg.norm(right[weak], axis=0) > 0.03)
-    # How each observation moves each unknown.
-    pull = (right[~weak].T / strengths[~weak]) @ left[:, ~weak].T / lengths[:, None]
-    leverage = np.square(left[: len(residual), ~weak]).sum(1)
-    freedom = len(residual) - leverage.sum()
-    scatter = float(np.sqrt(np.square(residual).sum() / max(freedom, 1e-9)))
-    unexplained = stated and freedom >= 1 and scatter > 1.2 + 3 / np.sqrt(2 * freedom)
-    variances = np.square(pull[:numbers]).sum(1) * (
-        1.0 if stated and not unexplained else scatter**2
-    )
-    if not stated:  # noise that differs between observations may count for more
-        own = np.square(residual) / np.maximum(1 - leverage, 1e-3)
-        variances = np.maximum(variances, np.square(pull[:numbers, : len(residual)]) @ own)
-    scaled = right.T / np.maximum(strengths, 1e-3 * _BLIND)
-    covariance = (scaled @ scaled.T)[:numbers, :numbers]
-    sizes = np.sqrt(covariance.diagonal())
-    errors = np.where(blind[:numbers], np.inf, np.sqrt(variances))
-    return Spread(
-        errors, covariance / np.outer(sizes, sizes), blind[:numbers], scatter, unexplained
-    )
+def listed(labels: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+
+
+def notes_on(
+    optimum: Optimum,
+    unknowns: Unknowns,
+    known: Spread,
+    misfit: float,
+    *,
+    stated: bool,
+    trained: bool,
+) -> list[Note]:
+    """What the search and the standard errors give to say. `trained` is for a model's fit."""
+    vague, texts = known.vague(optimum, unknowns), []
+    if len(vague) > 1:
+        texts.append(
+            f"the data cannot tell {listed(vague)} apart, so their values mean little: observe at "
+            "more times, or a field with more scales, or give one of them"
+        )
+    elif vague:
+        texts.append(f"the data do not determine {vague[0]}: observe more, or give its value")
+    if known.unexplained:
+        texts.append(
+            f"the misfit is {known.scatter:.3g} times the stated noise, so the equation, a "
+            "given value or the grid does not fit the data; the standard errors are widened by "
+            "as much"
+        )
+    if not stated and misfit > LARGE_MISFIT:
+        texts.append(
+            f"the misfit is {100 * misfit:.2g} % of the data: unless that is their noise, the "
+            "equation or a given value does not fit them"
+        )
+    if known.patterned and not texts:
+        texts.append(
+            "the residuals follow a pattern that noise would not, which suggests a wrong model: "
+            "look for a missing term, a wrong wall, or a u0 that its grid does not resolve. The "
+            "values may be off by more than their errors"
+        )
+    if not (optimum.converged or vague):
+        texts.append("the search did not settle: start again from these values")
+    notes: list[Note] = [(FitWarning, text) for text in texts]
+    for label, value, (low, high) in unknowns.at_edges(optimum.x):
+        natural = label not in ORDERS or (value > 0.5 and abs(value - round(value)) < 0.01)
+        if (trained and label in ORDERS) or not natural or label in unknowns.bounded:
+            where, what = (
+                "trained range" if trained else "range",
+                "order" if label in ORDERS else "value",
+            )
+            notes.append(
+                (
+                    ExtrapolationWarning if trained else FitWarning,
+                    f"the best {label}, {value:.4f}, is at the edge of the {where} "
+                    f"[{low:g}, {high:g}]: the true {what} may lie outside, and the standard "
+                    "errors do not hold",
+                )
+            )
+    return notes
 
 
 def reported(
-    optimum: Optimum,
-    unknowns: Unknowns,
-    best: Problem,
-    seen: Observations,
-    unit: np.ndarray,
-    beyond: list[str] | None,
+    optimum: Optimum, unknowns: Unknowns, known: Spread, seen: Observations, unit: np.ndarray
 ) -> Fit:
-    """`beyond` says why a model is not to be trusted on the answer; None for the solver's fit."""
-    trained = beyond is not None
-    labels, x = unknowns.labels, optimum.x
-    known = spread(optimum, len(labels), stated=seen.noise is not None)
-    mean = float(best.nu.mean())
-    units = [
-        mean if label == "nu" else own for label, own in zip(labels, unknowns.units, strict=True)
-    ]
-    values = {
-        label: mean if label == "nu" else float(x[i] * units[i]) for i, label in enumerate(labels)
-    }
+    """All but the notes and the comparison with the classical model."""
+    labels, best = unknowns.labels, unknowns.best(optimum.x)
+    values = unknowns.values(optimum.x)
+    units = [values[k] if k == "nu" else own for k, own in zip(labels, unknowns.units, strict=True)]
     errors = {label: float(known.errors[i] * units[i]) for i, label in enumerate(labels)}
-
-    notes: list[tuple[type[Warning], str]] = [
-        (ExtrapolationWarning, f"{sentence}: finish through the solver, with polish=True")
-        for sentence in beyond or ()
-    ]
-    vague = [
-        label
-        for i, label in enumerate(labels)
-        if known.errors[i] > (0.2 if label in ORDERS else 1) * max(1, abs(x[i]) * (label != "nu"))
-    ]
-    if len(vague) > 1:
-        listed = f"{', '.join(vague[:-1])} and {vague[-1]}"
-        notes.append(
-            (
-                FitWarning,
-                f"the data cannot tell {listed} apart, so their values mean little: observe at "
-                "more times, or a field with more scales, or give one of them",
-            )
-        )
-    elif vague:
-        notes.append(
-            (FitWarning, f"the data do not determine {vague[0]}: observe more, or give its value")
-        )
-    if known.unexplained:
-        notes.append(
-            (
-                FitWarning,
-                f"the misfit is {known.scatter:.3g} times the stated noise, so the equation, a "
-                "given value or the grid does not fit the data; the standard errors are widened by "
-                "as much",
-            )
-        )
-    misfit = float(np.linalg.norm(optimum.residual * unit) / np.linalg.norm(seen.value))
-    if seen.noise is None and misfit > 0.2:
-        notes.append(
-            (
-                FitWarning,
-                f"the misfit is {100 * misfit:.2g} % of the data: unless that is their noise, the "
-                "equation or a given value does not fit them",
-            )
-        )
-    if not (optimum.converged or vague):
-        notes.append((FitWarning, "the search did not settle: start again from these values"))
-    at_edge = False
-    for label, (low, high) in zip(labels, unknowns.bounds, strict=True):
-        if min(values[label] - low, high - values[label]) < _EDGE:
-            at_edge = True
-            if trained or values[label] < 0.5:
-                where = "trained range" if trained else "range"
-                notes.append(
-                    (
-                        ExtrapolationWarning if trained else FitWarning,
-                        f"the best {label}, {values[label]:.4f}, is at the edge of the {where} "
-                        f"[{low:g}, {high:g}]: the true order may lie outside, and the standard "
-                        "errors do not hold",
-                    )
-                )
-    for kind, text in notes:
-        warnings.warn(text, kind, stacklevel=4)
-
     nu = best.nu[0].squeeze(0) if bool((best.nu == best.nu[:1]).all()) else best.nu.squeeze(1)
     return Fit(
         float(best.alpha[0]),
@@ -199,15 +161,17 @@ def reported(
         errors.get("alpha", 0.0),
         errors.get("s", 0.0),
         float(known.correlations[0, 1]) if labels[:2] == list(ORDERS) else 0.0,
-        misfit,
-        at_edge,
+        float(np.linalg.norm(optimum.residual * unit) / np.linalg.norm(seen.value)),
+        any(
+            label in ORDERS or label in unknowns.bounded
+            for label, *_ in unknowns.at_edges(optimum.x)
+        ),
         values,
         errors,
         known.correlations,
-        mean if bool(nu.amax() == nu.amin()) else nu.cpu().numpy(),
+        float(nu.mean()) if bool(nu.amax() == nu.amin()) else nu.cpu().numpy(),
         best.u0.cpu().numpy(),
         known.scatter * float(np.sqrt(np.mean(unit**2))),
         None if seen.noise is None else known.scatter,
-        tuple(vague),
-        tuple(text for _, text in notes),
+        tuple(known.vague(optimum, unknowns)),
     )

@@ -1,7 +1,7 @@
 """From unknowns to solutions at the observed times, through the solver or through a model."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,38 +9,92 @@ from jaxtyping import Float
 from torch import Tensor
 
 from frfno import equations
-from frfno.equations.arguments import Array
+from frfno.equations.arguments import Array, make_problem
+from frfno.equations.fields import is_formula
 from frfno.equations.problem import Problem
 from frfno.numerics.grids import Grid
 from frfno.solver.api import solve
 from frfno.solver.forcing import Forcing
+from frfno.solver.steady.api import STEADY_TOL, states
 from frfno.surrogate.surrogate import Surrogate
 
 # From problems, and whether a rough answer will do, to their solutions.
 Forward = Callable[[Problem, bool], Float[Tensor, "time batch component *nodes"]]
+_ROUGH_STEPS = 600  # so that a scan does not dwell on a wild trial
 
 
-def through_solver(
-    experiments: Problem, rows: slice, times: np.ndarray, forcing: Array | None, tol: float
-) -> Forward:
-    """The problems are trials of the `rows` of the experiments, to which the forcing belongs."""
-    source = None if forcing is None else Forcing(experiments, forcing)
+@dataclass(frozen=True)
+class Experiments:
+    """As they were posed, with the `given` u0, nu, rate0 and forcing, which may be formulas."""
 
-    def forward(problem: Problem, rough: bool) -> Tensor:
-        def repeated(t: float) -> Tensor:
-            assert source is not None
-            values = source(t)[rows]
-            return values.repeat(len(problem) // len(values), *[1] * (values.ndim - 1))
+    problem: Problem
+    given: Mapping[str, Array]
+    steady: bool
 
-        return solve(
-            equations.equation(problem.equation, horizon=float(times[-1])),
-            *(problem.u0, problem.nu, problem.alpha, problem.s),
-            tol=max(tol, 1e-2 * rough),
-            snapshots=times.tolist(),
-            forcing=source and (repeated if source.function else repeated(0)),
-        )
+    def through_solver(self, rows: slice, times: np.ndarray, grid: Grid, tol: float) -> Forward:
+        """For trials of some `rows` of the experiments, solved on any grid."""
+        own, forcing = self.problem, self.given["forcing"]
+        moved = own if grid == own.grid else own.regridded(grid)
+        source = None if forcing is None else Forcing(own, forcing)
+        source = source if source is None or moved is own else source.on(moved)
+        detail = {} if moved is own else self._detail(moved)
 
-    return forward
+        def forward(problem: Problem, rough: bool) -> Tensor:
+            def repeated(values: Tensor) -> Tensor:
+                values = values.expand(len(own), *values.shape[1:])[rows].to(problem.u0)
+                return values.repeat(len(problem) // len(values), *[1] * (values.ndim - 1))
+
+            if moved is not own:
+                problem = problem.regridded(problem.equation.grid(grid.shape))
+                exact = {
+                    k: getattr(problem, k) * repeated(v)
+                    if k == "nu"
+                    else getattr(problem, k) + repeated(v)
+                    for k, v in detail.items()
+                }
+                problem = replace(problem, **exact)
+            load: Array = None
+            if source is not None:
+                load = (lambda t: repeated(source(t))) if source.function else repeated(source(0))
+            if self.steady:
+                posed = replace(problem, grid=problem.equation.grid(grid.shape))
+                posed.operator().require_orders()
+                return grid.embed(states(posed, load, min(tol, STEADY_TOL), doubting=False)[0].u)
+            return solve(
+                equations.equation(problem.equation, horizon=float(times[-1])),
+                *(
+                    problem.u0,
+                    problem.nu,
+                    problem.alpha if problem.orders is None else problem.orders,
+                    problem.s,
+                ),
+                rate0=problem.rate0,
+                tol=max(tol, 1e-2 * rough),
+                max_steps=_ROUGH_STEPS if rough else None,
+                snapshots=times.tolist(),
+                forcing=load,
+                check_grid=False,
+            )
+
+        return forward
+
+    def _detail(self, moved: Problem) -> dict[str, Tensor]:
+        """What formulas add on a grid to the interpolated u0 and rate0; for ν, a factor."""
+        found = {}
+        for key in (key for key in ("u0", "nu", "rate0") if is_formula(self.given[key])):
+            plain = {"u0": 0.0, "nu": 1.0, "rate0": None, key: self.given[key]}
+            alpha = (
+                None
+                if moved.equation.time_order is not None
+                and "alpha" not in moved.equation.order_names
+                else moved.alpha[0]
+            )
+            exact = make_problem(
+                moved.equation, alpha=alpha, s=moved.s[0], nodes=moved.grid.shape, **plain
+            )[0]
+            new, old = getattr(exact, key).to(moved.u0), getattr(moved, key)
+            found[key] = torch.where(old > 0, new / old, 1) if key == "nu" else new - old
+        return found
 
 
 def model_grid(surrogate: Surrogate, grid: Grid) -> Grid:

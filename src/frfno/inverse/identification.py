@@ -1,36 +1,33 @@
 """`frfno.identify`: the orders, ν, parameters or initial field behind some measurements."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from frfno.equations import Equation
 from frfno.equations.arguments import Array, make_problem
 from frfno.equations.fields import FieldFormula, is_formula
 from frfno.equations.problem import Problem
 from frfno.inverse import observations, pictures
-from frfno.inverse.fits import Fit, FitWarning, reported
-from frfno.inverse.forward import Forward, through_model, through_solver
-from frfno.inverse.least_squares import Residuals, Search
-from frfno.inverse.observations import Observations, Reading
-from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors, checked_names
+from frfno.inverse.fits import Fit, FitWarning
+from frfno.inverse.fitting import Bounds, Fitting, Task
+from frfno.inverse.forward import Experiments
+from frfno.inverse.unknowns import FIELDS, ORDERS, checked_names
 from frfno.labelled.data_arrays import unlabelled
-from frfno.solver.report import AccuracyWarning
-from frfno.surrogate.judging import judged, once_each
+from frfno.solver.steady.api import zero_guess
 from frfno.surrogate.loading import load
 from frfno.surrogate.surrogate import Surrogate
 
 __all__ = ["Fit", "FitWarning", "identify"]
 
-_ANY_ORDER = 0.05, 1.0
-_VALUES = 2**24  # of the solutions that are held at once
+_LOWEST = 0.05  # order
+FIRST_NODES = {1: 65, 2: 33, 3: 17}
 
 
 def identify(
@@ -51,7 +48,12 @@ def identify(
     polish: bool = False,
     tol: float | None = None,
     plot: str | Path | None = None,
-    nodes: int | Sequence[int] | None = None,
+    nodes: int | Sequence[int] | str | None = None,
+    bounds: Bounds | None = None,
+    u0_noise: float | None = None,
+    rate0: Array | None = None,
+    steady: bool = False,
+    check_grid: bool = True,
 ) -> Fit:
     """Fit unknowns to measurements by least squares, and say how well they are determined.
 
@@ -69,16 +71,26 @@ def identify(
         unknowns: Any of "alpha", "s", "nu" (a factor on the given ν), "nu_field", "u0", and the
             names of the equation's parameters.
         times: Those of the observations; the horizon by default.
-        sensors: Positions, (sensor, axis). `observed` then has a last axis for them.
+        sensors: Positions, (sensor, axis). `observed` then has a last axis for them. Regions, as
+            for an equation, stand for the mean over each. A table then counts them in a column
+            `sensor`, in place of its positions.
         noise: The standard deviation of the measurements, in their units; estimated by default.
         forcing: As for `frfno.solve`.
         polish: Finish a model's fit through the solver, which removes its bias.
         tol: The solver's tolerance; 1e-5 by default, and 1e-4 if a field is unknown.
         plot: A picture file, to draw the fit over the data.
-        nodes: The grid of a `u0` that is a formula or a number.
+        nodes: The first grid of a `u0` that is a formula or a number; chosen by default.
+        bounds: For some unknowns, (low, high). α stays up to 1, unless these or its guess exceed
+            it.
+        u0_noise: The standard deviation of a measured `u0`; by default estimated, if it is evident.
+        rate0: As for `frfno.solve`.
+        steady: The observations are of a steady state. `u0` is then a guess of it, or None.
+        check_grid: Repeat the last step on a finer grid, and refine if that moves the values.
 
     Warns:
-        FitWarning: If the data cannot tell unknowns apart, or the misfit is far above the noise.
+        FitWarning: If the data cannot tell unknowns apart, or the misfit is far above the noise,
+            or follows a pattern.
+        ResolutionWarning: If the grid moves the values by more than their errors.
         ExtrapolationWarning: If a model's fit leaves its trained ranges, or ends at their edge.
     """
     surrogate = (
@@ -88,41 +100,80 @@ def identify(
         if isinstance(model, Surrogate)
         else load(model)
     )
-    given = {"u0": u0, "nu": nu, "forcing": forcing}
-    given |= (
-        {}
-        if sensors is not None or observations.is_table(observed)
-        else {"observed": observed, "mask": mask}
-    )
-    plain = unlabelled(surrogate.equation if surrogate else model, given, None)  # type: ignore[arg-type]
+    equation: Any = surrogate.equation if surrogate else model
+    steady = steady or (times is not None and bool(np.all(np.asarray(times) == math.inf)))
+    if steady:
+        if (
+            alpha is not None
+            or rate0 is not None
+            or (times is not None and np.isfinite(times).any())
+        ):
+            raise ValueError(
+                "alpha, rate0 and times have no effect on a steady state: leave them out"
+            )
+        times, tabled = None, sensors is not None or observations.is_table(observed)
+        shaped = {"nu": nu, "forcing": forcing, "observed": None if tabled else observed}
+        u0 = (
+            zero_guess(equation, nodes or _first_grid(equation, *shaped.values()), shaped)
+            if u0 is None
+            else u0
+        )
+    given = {"u0": u0, "nu": nu, "forcing": forcing, "rate0": rate0}
+    if sensors is None and not observations.is_table(observed):
+        given |= {"observed": observed, "mask": mask}
+    plain = unlabelled(equation, given, None)
     plain.equation.require_known("identify")
     arrays: dict[str, Any] = {"observed": observed, "mask": mask} | plain.arguments
-    orders = ORDERS if plain.equation.ndim else ORDERS[:1]
+    idle = (
+        steady
+        or is_formula(alpha)
+        or (equation.time_order is not None and "alpha" not in equation.order_names)
+    )
+    orders = ORDERS[idle : 1 + bool(equation.ndim)]
     guesses: dict[str, Any] = {
         name: value for name, value in (("alpha", alpha), ("s", s)) if value is not None
     }
-    problem, restore = make_problem(
-        plain.equation,
-        arrays["u0"],
-        arrays["nu"],
-        **{"s": None} | dict.fromkeys(orders, 0.7) | guesses,
-        nodes=nodes,
+    first = (
+        {"alpha": 1.0, "s": None}
+        | dict.fromkeys(orders, 0.7)
+        | ({} if rate0 is None or idle else {"alpha": 1.5})
+        | guesses
     )
-    problem = replace(problem.detached(), equation=replace(plain.equation))
+    nodes = _first_grid(equation, u0, given.get("observed")) if nodes in (None, "auto") else nodes
+    problem, restore = make_problem(
+        plain.equation, arrays["u0"], arrays["nu"], **first, nodes=nodes, rate0=arrays["rate0"]
+    )
+    problem = replace(problem.detached(), equation=replace(problem.equation))
     names = checked_names(orders if unknowns is ORDERS else unknowns, problem)
     _require_fixed_fields(names, arrays, plain.equation)
+    if idle and "alpha" in names:
+        raise ValueError("alpha has no effect on these observations: leave it out of the unknowns")
+    if steady and problem.is_timed():
+        raise ValueError("the terms or the walls use t, so nothing is steady: leave steady out")
     if missing := [name for name in orders if name not in (*names, *guesses)]:
         raise ValueError(
             f"{missing[0]} is not among the unknowns: give its value, as in {missing[0]}=0.8"
+        )
+    if u0_noise is not None and not (isinstance(u0_noise, Real) and 0 <= u0_noise < math.inf):
+        raise ValueError(f"u0_noise={u0_noise!r} is not allowed: give a number from 0 up")
+    if u0_noise and "u0" in names:
+        raise ValueError(
+            "u0_noise has no effect, as u0 is unknown: give the first frame as observations at t=0"
         )
     if surrogate is None and polish:
         raise ValueError(
             "polish has no effect with an Equation, which is fitted through the solver"
         )
-    if surrogate is not None and (forcing is not None or (tol is not None and not polish)):
-        raise ValueError(
-            f"a model takes no {'tol' if forcing is None else 'forcing'}: fit an Equation"
-        )
+    refused = {
+        "forcing": forcing,
+        "rate0": rate0,
+        "steady": steady or None,
+        "tol": None if polish else tol,
+    }
+    for key in (
+        key for key, value in refused.items() if value is not None and surrogate is not None
+    ):
+        raise ValueError(f"a model takes no {key}: fit an Equation")
     path = None if plot is None else pictures.checked_path(plot)
 
     origin = np.array(
@@ -131,45 +182,77 @@ def identify(
         else 0.0
     )
     origin = origin if plain.equation.origin is None else np.array(plain.equation.origin)
+    sensors, regions = observations.sensors_or_regions(sensors, problem, origin)
     if table := observations.is_table(observed):
-        if any(value is not None for value in (mask, times, sensors)):
-            raise ValueError("mask, times and sensors have no effect with a table: leave them out")
-        seen = observations.from_table(observed, problem, noise, origin)
+        if mask is not None or times is not None:
+            raise ValueError("mask and times have no effect with a table: leave them out")
+        seen = observations.from_table(observed, problem, noise, origin, sensors, regions)
     else:
         gaps = surrogate is None or times is not None or sensors is not None
-        sensors = sensors if sensors is None else np.asarray(sensors, float) - origin
         seen = observations.from_arrays(
-            arrays["observed"], problem, arrays["mask"], times, sensors, noise, gaps=gaps
+            arrays["observed"],
+            problem,
+            arrays["mask"],
+            times,
+            sensors,
+            noise,
+            gaps=gaps,
+            regions=regions,
         )
-
+    if steady and len(np.unique(seen.time)) > 1:
+        raise ValueError("observed has several times, and a steady state has none: leave t out")
     together = (table or "nu" in names) if shared is None else shared
-    task = _Task(problem, names, set(guesses), surrogate, polish, arrays["forcing"], tol)
+    limits, posed = _limits(problem, names, bounds or {}), Experiments(problem, arrays, steady)
+    task = Task(
+        posed,
+        names,
+        set(guesses),
+        limits,
+        list(bounds or {}),
+        surrogate,
+        polish,
+        tol,
+        u0_noise,
+        check_grid,
+    )
     fits: list[Fit] = []
     for rows in (
         [slice(0, len(problem))] if together else [slice(i, i + 1) for i in range(len(problem))]
     ):
         own = seen[(seen.experiment >= rows.start) & (seen.experiment < rows.stop)]
-        fits.append(
-            task.fit(
-                rows,
-                replace(own, experiment=own.experiment - rows.start),
-                path if not fits else None,
-            )
-        )
+        own = replace(own, experiment=own.experiment - rows.start)
+        fits.append(Fitting(task, rows, own).run(None if fits else path))
     single = together or restore(problem.u0).ndim == problem.equation.ndim + (
         problem.equation.components > 1
     )
     fit = fits[0] if single else Fit.stacked(fits)
     start = restore(torch.from_numpy(np.asarray(fit.u0)).reshape(problem.u0.shape))
     medium = fit.nu
-    if plain.placement is not None and np.ndim(medium) == problem.grid.ndim == u0.ndim:
+    if plain.placement is not None and np.ndim(medium) == problem.grid.ndim == np.ndim(u0):
         medium = plain.restore(medium, None, dict).rename("nu").drop_attrs(deep=False)
     return replace(fit, u0=plain.restore(start, None, dict), nu=medium)
 
 
+def _first_grid(equation: Equation, *given: Array) -> Any:
+    """For inputs without one: that of observed fields, or a coarse one that the fit will refine."""
+    shapes = [() if v is None or is_formula(v) else tuple(np.shape(v)) for v in given]
+    fields = [
+        s[-equation.ndim :]
+        for s in shapes
+        if len(s) >= equation.ndim > 0 and min(s[-equation.ndim :]) > 3
+    ]
+    if not equation.ndim or shapes[0][-equation.ndim :] in fields:
+        return None
+    return fields[-1] if fields else FIRST_NODES[equation.ndim]
+
+
 def _require_fixed_fields(unknowns: list[str], given: dict[str, Any], equation: Equation) -> None:
     """Their formulas are evaluated once, and would not follow an unknown."""
-    for key in (key for key in ("u0", "nu", "forcing") if is_formula(given[key])):
+    for key in (
+        key
+        for key in ("u0", "nu", "forcing")
+        if is_formula(given[key]) and not callable(given[key])
+    ):
         for tree in FieldFormula.of(key, given[key], equation, timed=True).trees:
             if used := sorted(tree.names & set(unknowns)):
                 raise ValueError(
@@ -178,88 +261,43 @@ def _require_fixed_fields(unknowns: list[str], given: dict[str, Any], equation: 
                 )
 
 
-@dataclass(frozen=True)
-class _Task:
-    """What the fits of one call share."""
-
-    experiments: Problem
-    names: list[str]
-    guessed: set[str]
-    surrogate: Surrogate | None
-    polish: bool
-    forcing: Array | None
-    tol: float | None
-
-    def fit(self, rows: slice, seen: Observations, plot: Path | None) -> Fit:
-        problem, surrogate = self.experiments[rows], self.surrogate
-        problem = problem.to(problem.u0.device, torch.float64)
-        size = float(np.sqrt(np.mean(seen.value**2))) if len(seen) else 0.0
-        least = len(set(self.names) - set(FIELDS)) + 1
-        still = not (problem.u0.any() or self.forcing is not None or "u0" in self.names)
-        if (
-            len(seen) < least
-            or not size
-            or not seen.time.any()
-            or (still and problem.equation.is_linear and problem.grid.data is None)
-        ):
+def _limits(problem: Problem, names: list[str], bounds: Bounds) -> Bounds:
+    """What the equation allows, narrowed or, for α, widened by the user's `bounds`."""
+    equation, s = problem.equation, float(problem.s[0])
+    waves = float(problem.alpha[0]) > 1 or problem.rate0 is not None
+    limits: dict[str, Sequence[float]] = {
+        "alpha": (1.001 if problem.rate0 is not None else _LOWEST, 1 + waves),
+        "s": (_LOWEST, 1.0),
+    }
+    if any(equation.skews) or (
+        "skew" in names and equation.ours("skew") is None and equation.operator == "stable"
+    ):
+        limits["s"] = (0.506, 1.0) if s > 0.5 else (_LOWEST, 0.494)
+    limits |= equation.limits()
+    for label, given in bounds.items():
+        if label.partition("[")[0] not in set(names) - set(FIELDS):
             raise ValueError(
-                f"there are {len(seen)} interior observation(s), or they, their times or u0 are "
-                "all "
-                f"zero: at least {least} of a non-zero field are needed"
+                f"bounds names {label!r}, which is no number among the unknowns {names}"
             )
-        reading = Reading(seen, problem.grid, len(problem), problem.equation.components)
-        unit = np.full(len(seen), size) if seen.noise is None else seen.noise
-        stages: list[tuple[Forward, dict[str, Any]]] = []
-        if surrogate is not None:
-            trained = {name: surrogate.ranges.get(name, _ANY_ORDER) for name in ORDERS}
-            stages.append((through_model(surrogate, reading.times), trained))
-        if surrogate is None or self.polish:
-            tol = self.tol or (1e-4 if set(FIELDS) & set(self.names) else 1e-5)
-            forward = through_solver(self.experiments, rows, reading.times, self.forcing, tol)
-            stages.append((forward, dict.fromkeys(ORDERS, _ANY_ORDER)))
-        optimum = None
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # of mere trials
-            for forward, bounds in stages:
-                bounds = {k: (min(low, high - 1e-4), high) for k, (low, high) in bounds.items()}
-                unknowns = Unknowns(problem, self.names, bounds, size)
-                residuals = _residuals(forward, unknowns, reading, seen.value, unit)
-                search = Search(residuals, unknowns, stated=seen.noise is not None)
-                optimum = search.run(
-                    search.scan(self.guessed) if optimum is None else optimum.x[search.active]
+        ends = (
+            [
+                sign * math.inf if end is None else end
+                for end, sign in zip(given, (-1, 1), strict=False)
+            ]
+            if isinstance(given, list | tuple) and len(given) == 2
+            else []
+        )
+        if not (ends and all(isinstance(end, Real) for end in ends) and ends[0] < ends[1]):
+            raise ValueError(
+                f"bounds[{label!r}]={given!r} is not allowed: give (low, high), with None for no "
+                "bound"
+            )
+        limits.setdefault(label, (-math.inf, math.inf))
+        for key in [key for key in limits if label in (key, key.partition("[")[0])]:
+            low, high = (0.01, 2) if key == "alpha" else limits[key]
+            limits[key] = max(low, ends[0]), min(high, ends[1])
+            if not limits[key][0] < limits[key][1]:
+                raise ValueError(
+                    f"bounds[{label!r}]={given!r} lies outside what is allowed, [{low:g}, {high:g}]"
                 )
-        assert optimum is not None
-        best = unknowns.problems(torch.from_numpy(optimum.x)[None])
-        beyond = None
-        if surrogate is None or self.polish:
-            forward(best, False)  # so that the solver says what it has to of the answer
-        else:
-            times = sorted({reading.times[reading.times > 0][0], reading.times[-1]})
-            posed = (replace(best, time=torch.full_like(best.time, time)) for time in times)
-            beyond = once_each(s for problem in posed for s in judged(surrogate, problem)[1])
-        fit = reported(optimum, unknowns, best, seen, unit, beyond)
-        if plot is not None:
-            shown = {"nu_field": best.nu, "u0": best.u0}
-            fields = {
-                name.removesuffix("_field"): shown[name][0, 0].cpu().numpy()
-                for name in unknowns.fields
-            }
-            pictures.draw(
-                plot, seen, seen.value + optimum.residual * unit, fit, fields, problem.grid.lengths
-            )
-        return fit
-
-
-def _residuals(
-    forward: Forward, unknowns: Unknowns, reading: Reading, values: np.ndarray, unit: np.ndarray
-) -> Residuals:
-    size = max(1, _VALUES // (len(reading.times) * unknowns.problem.u0.numel()))
-
-    def residuals(x: Vectors, rough: bool) -> Tensor:
-        found = x.new_empty(len(x), len(values))
-        for group in unknowns.same_equation(x):
-            for rows in np.array_split(group, math.ceil(len(group) / size)):
-                u = forward(unknowns.problems(x[rows]), rough)
-                found[rows] = reading(u.unflatten(1, (len(rows), -1)).transpose(0, 1))
-        return (found - torch.from_numpy(values)) / torch.tensor(unit)
-
-    return residuals
+    return limits

@@ -8,7 +8,7 @@ gradients through the solver then frees all the other modes.
 import itertools
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from frfno.solver.report import UnstableError
 Residuals = Callable[[Vectors, bool], Float[Tensor, "trial observation"]]
 _MODES = {1: 24, 2: 48, 3: 48}
 _STEP = 5e-3  # of the differences
+_DECADES = np.arange(-12.0, 13)
+_CHORDS, _FAR = 5, 0.15  # steps with an earlier Jacobian, and how far they may lead
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,19 @@ class Optimum:
 
 
 class Search:
-    """One fit. If the noise is `stated`, the residuals are in its units."""
+    """One fit of `count` observations. If the noise is `stated`, the residuals are in its units."""
 
-    def __init__(self, residuals: Residuals, unknowns: Unknowns, *, stated: bool) -> None:
+    def __init__(
+        self, residuals: Residuals, unknowns: Unknowns, count: int, *, stated: bool
+    ) -> None:
         self.residuals, self.unknowns, self.stated = residuals, unknowns, stated
+        self.count = count
         self.active, self.numbers = (
             unknowns.smoothest(_MODES[unknowns.problem.grid.ndim]),
             len(unknowns.labels),
         )
-        self.low, self.high = np.pad(
-            unknowns.bounds, ((0, len(self.active) - self.numbers), (0, 0)), constant_values=np.inf
-        ).T
-        self.low[self.numbers :] = -np.inf
+        free = np.tile([-np.inf, np.inf], (len(self.active) - self.numbers, 1))
+        self.low, self.high = np.r_[unknowns.bounds, free].T
         self.last: tuple[np.ndarray, np.ndarray] | None = None
 
     def whole(self, part: np.ndarray) -> np.ndarray:
@@ -72,16 +75,70 @@ class Search:
         return np.concatenate(np.broadcast_arrays(*(np.atleast_2d(row) for row in rows)))
 
     def jacobian(self, part: np.ndarray) -> np.ndarray:
-        """By central differences for the numbers, and forward ones for the modes."""
+        """By central differences for the numbers, and forward ones for the modes.
+
+        At a bound, or where the equation refuses a step, the difference is one-sided.
+        """
         if self.last is None or not np.array_equal(self.last[0], part):
-            steps = _STEP * np.eye(len(part))
-            above = np.minimum(part + steps, np.where(np.isfinite(self.high), 1, np.inf))
-            below = np.concatenate([part - steps[: self.numbers], part[None]])
-            found = self.at(np.concatenate([above, below]))
-            partner = np.minimum(np.arange(len(part)), self.numbers)
-            change = found[: len(part)] - found[len(part) + partner]
-            self.last = part.copy(), (change / (above - below[partner]).sum(1, keepdims=True)).T
+            steps, count = _STEP * np.eye(len(part)), len(part)
+            points = np.r_[part + steps, part - steps[: self.numbers], part[None]].clip(
+                self.low, self.high
+            )
+            wanted = points if count > self.numbers else points[:-1]
+            found = np.broadcast_to(self.tried(wanted), (len(wanted), self.count)).copy()
+            for row in np.flatnonzero(~np.isfinite(found).all(1)):
+                points[row], found[row] = part, self.at(part[None])[0]
+            partner = count + np.minimum(np.arange(count), self.numbers)
+            widths = (points[:count] - points[partner]).sum(1, keepdims=True)
+            self.last = part.copy(), ((found[:count] - found[partner]) / (widths + 1e-300)).T
         return self.last[1]
+
+    def decades(self, part: np.ndarray) -> np.ndarray:
+        """The best of far smaller and larger values of ν and of each parameter, one at a time."""
+        for i, label in enumerate(self.unknowns.labels):
+            if (
+                label not in ORDERS and np.isinf(self.high[i] - self.low[i])
+            ) or label in self.unknowns.bounded:
+                trials = np.tile(part, (len(_DECADES), 1))
+                first = self.unknowns.start[i] or 1.0
+                trials[:, i] = _DECADES * np.log(10) if label == "nu" else first * 10**_DECADES
+                trials = np.unique(np.r_[trials, part[None]].clip(self.low, self.high), axis=0)
+                misfits = np.linalg.norm(np.atleast_2d(self.tried(trials, rough=True)), axis=1)
+                # Among values that fit alike, the one that is nearest to the guess.
+                alike = trials[misfits <= 1.01 * misfits.min()] if len(misfits) > 1 else part[None]
+                part = alike[np.abs(alike[:, i] - part[i]).argmin()]
+        return part
+
+    def stepped(self, optimum: Optimum) -> Optimum:
+        """One step from another search's optimum, with its Jacobian. The residual is predicted."""
+        from scipy.optimize import lsq_linear
+
+        with torch.no_grad():
+            residual = self.residuals(torch.from_numpy(optimum.x)[None], False)[0].numpy()
+        part, jacobian, x = optimum.x[self.active], optimum.jacobian, optimum.x.copy()
+        root = np.sqrt(optimum.penalty + 1e-10 * np.square(jacobian).sum(0))
+        # What is left of the earlier gradient is rounding, or modes beyond the active ones.
+        pushed = residual - optimum.residual if self.unknowns.fields else residual
+        limits = np.minimum(self.low - part, -1e-12), np.maximum(self.high - part, 1e-12)
+        step = lsq_linear(
+            np.r_[jacobian, np.diag(root)], np.r_[-pushed, 0 * root], limits, "bvls"
+        ).x
+        x[self.active] = (part + step).clip(self.low, self.high)
+        return replace(optimum, x=x, residual=residual + jacobian @ step)
+
+    def settled(self, optimum: Optimum, errors: np.ndarray) -> Optimum:
+        """The same until the steps are far within the `errors`; if they are long, a search."""
+        first = optimum.x
+        with suppress(ValueError):
+            for _ in range(_CHORDS):
+                before, optimum = optimum.x, self.stepped(optimum)
+                if np.abs(optimum.x - first).max() > _FAR:
+                    break
+                if (
+                    np.abs(optimum.x - before)[: self.numbers] <= np.maximum(errors / 3, 1e-6)
+                ).all():
+                    return optimum
+        return self.run(first[self.active])
 
     def scan(self, guessed: set[str]) -> np.ndarray:
         """The best of a coarse grid over ν, and over the orders that have no first guess."""
@@ -105,12 +162,13 @@ class Search:
 
         part, penalty = start, np.zeros(len(start))
         residual = self.at(part[None])[0]
-        count, fielded = len(residual), bool(self.unknowns.fields)
+        count, fielded = self.count, bool(self.unknowns.fields)
+        known = part, residual
 
         def misfits(part: np.ndarray) -> np.ndarray:
-            return np.r_[
-                np.broadcast_to(self.tried(part[None]), (1, count))[0], penalty**0.5 * part
-            ]
+            same = np.abs(part - known[0]).max() < 1e-14
+            found = known[1] if same else np.broadcast_to(self.tried(part[None]), (1, count))[0]
+            return np.r_[found, penalty**0.5 * part]
 
         def slopes(part: np.ndarray) -> np.ndarray:
             return np.r_[self.jacobian(part), np.diag(penalty**0.5)]
@@ -120,7 +178,7 @@ class Search:
                 penalty = self.weights(part, residual)
             before = np.square(np.r_[residual, penalty**0.5 * part]).sum()
             tolerances = (
-                {"ftol": 1e-3, "max_nfev": 4} if fielded else {"ftol": 1e-7, "max_nfev": 50}
+                {"ftol": 1e-3, "max_nfev": 4} if fielded else {"ftol": 1e-2 / count, "max_nfev": 50}
             )
             # SciPy takes its first step as long as its start, which at zero is no step at all.
             shift = 1 - part
@@ -129,7 +187,7 @@ class Search:
                 part + shift,
                 lambda y, shift=shift: slopes(y - shift),
                 (self.low + shift, self.high + shift),
-                xtol=1e-6,
+                xtol=1e-5,
                 gtol=None,
                 **tolerances,
             )

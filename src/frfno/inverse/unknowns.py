@@ -1,7 +1,7 @@
 """What is fitted, as one vector: first the numbers, then the modes of any fields."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from frfno.numerics.grids import Grid
 
 ORDERS, FIELDS = ("alpha", "s"), ("nu_field", "u0")
 Vectors = Float[Tensor, "trial unknown"]
+_EDGE = 2e-3
+_RATES = "coupling", "tempering"  # without a first guess, their unit is 1/horizon
 _DECAY = {"nu_field": 1.5, "u0": 1.0}  # a mode of k half-waves is expected to be (1 + k²)^-decay
 
 
@@ -30,6 +32,11 @@ def checked_names(given: str | Sequence[str], problem: Problem) -> list[str]:
         for word in words
     ]
     equation = problem.equation
+    if "alpha" in names and problem.orders is not None:
+        raise ValueError(
+            "alpha differs between components or nodes, so it is not one unknown: name its parts "
+            "as parameters, in the equation's time_order"
+        )
     usual = [*ORDERS, "nu", *FIELDS] if equation.ndim else ["alpha", "u0"]
     allowed = [*usual, *equation.fittable()]
     if both := set(names) & set(usual) & set(equation.fittable()):
@@ -56,9 +63,7 @@ class Field:
 
     @classmethod
     def of(cls, name: str, grid: Grid, samples: int, components: int) -> "Field":
-        if name == "nu_field":  # which obeys no walls
-            kinds = tuple("neumann" if axis.ends else "periodic" for axis in grid.axes)
-            grid = Grid(grid.shape, grid.lengths, kinds=kinds)
+        grid = grid.unwalled() if name == "nu_field" else grid
         waves = grid.symbol(torch.zeros(()).double()) * (max(grid.lengths) / math.pi) ** 2
         prior = (1 + waves) ** -_DECAY[name] * ((waves > 0) | (name == "u0"))
         prior = prior / prior.max() * math.prod(grid.intervals) ** 0.5
@@ -75,6 +80,7 @@ class Unknowns:
     Attributes:
         labels: The name of each number.
         spans: Where each field lies in the vector.
+        bounded: The labels whose bounds the user gave.
     """
 
     def __init__(
@@ -83,8 +89,10 @@ class Unknowns:
         names: Sequence[str],
         bounds: Mapping[str, Sequence[float]],
         size: float,
+        bounded: Collection[str] = (),
     ) -> None:
-        self.problem, self.size = problem, size
+        self.problem, self.size, self.names, self.bounded = problem, size, names, bounded
+        self.limits = bounds
         self.parameters = {
             k: np.array(problem.equation.fittable()[k], float)
             for k in names
@@ -94,7 +102,9 @@ class Unknowns:
         start = [0.0 if name == "nu" else float(getattr(problem, name)[0]) for name in self.labels]
         self.units = [1.0] * len(start)
         for name, value in self.parameters.items():
-            unit = float(np.abs(value).max()) or 1.0
+            unit = float(np.abs(value).max()) or (
+                1 / problem.equation.horizon if name in _RATES else 1.0
+            )
             self.labels += [
                 name + str(list(index)) * bool(index) for index in np.ndindex(value.shape)
             ]
@@ -111,9 +121,39 @@ class Unknowns:
             self.spans[name] = slice(len(start), len(start) + field.prior.numel())
             start += [0.0] * field.prior.numel()
         self.start = np.array(start)
-        self.bounds = np.array(
-            [bounds.get(label, (-np.inf, np.inf)) for label in self.labels]
-        ).reshape(-1, 2)
+        self.ends = [
+            bounds.get(label) or bounds.get(label.partition("[")[0], (-np.inf, np.inf))
+            for label in self.labels
+        ]
+        self.bounds = np.array(self.ends, float).reshape(-1, 2) / np.array(self.units)[:, None]
+        if "nu" in self.labels:
+            with np.errstate(divide="ignore"):
+                row = self.bounds[self.labels.index("nu")]
+                row[:] = np.log(row.clip(0) / (float(problem.nu.mean()) or 1))
+
+    def values(self, x: np.ndarray) -> dict[str, float]:
+        """The numbers in their own units; for ν, its mean."""
+        found = {
+            label: float(v * unit)
+            for label, v, unit in zip(self.labels, x, self.units, strict=False)
+        }
+        return found | ({"nu": float(self.best(x).nu.mean())} if "nu" in found else {})
+
+    def at_edges(self, x: np.ndarray) -> list[tuple[str, float, Sequence[float]]]:
+        """Each number that lies at a bound, with its value and its bounds."""
+        near = (np.abs(x[: len(self.labels), None] - self.bounds) < _EDGE).any(1)
+        return [
+            (k, v, ends)
+            for (k, v), ends, at in zip(self.values(x).items(), self.ends, near, strict=True)
+            if at
+        ]
+
+    def best(self, x: np.ndarray) -> Problem:
+        return self.problems(torch.from_numpy(x)[None])
+
+    def around(self, x: np.ndarray) -> "Unknowns":
+        """With these values as the first guess, and so as the units."""
+        return Unknowns(self.best(x), self.names, self.limits, self.size, self.bounded)
 
     def smoothest(self, count: int) -> np.ndarray:
         """The entries of the numbers, and of so many modes of each field."""

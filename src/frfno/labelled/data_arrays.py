@@ -88,7 +88,9 @@ def unlabelled(
                 require_complete(values, Description(labels_of(value)))
             own = _placed(value, values, equation, advice, name, main)
             equation = on_stated_box(equation, own, "the equation's lengths")
-            equation = at_stated_origin(equation, own, any(map(is_formula, arguments.values())))
+            equation = at_stated_origin(
+                equation, own, any(is_formula(v) and not callable(v) for v in arguments.values())
+            )
             main = own if name == "u0" else main
             plain[name] = own.to_grid(values, positive=name in ("nu", "alpha"))
             if {"t", "batch"} <= set(own.roles):

@@ -11,6 +11,7 @@ import numpy as np
 SPACE = ("x", "y", "z")
 ROLES = ("batch", "t", "component", *SPACE)
 
+NOISE_NAMES = "noise", "sigma", "std", "error", "uncertainty"
 _NAMES = {
     "x": "x xx x1 lon longitude easting east points0",
     "y": "y yy x2 lat latitude northing north points1",

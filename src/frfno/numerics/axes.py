@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -83,6 +84,16 @@ class Axis(ABC):
         weighted = source.clone()  # the basis is orthogonal under the trapezoidal rule
         weighted[:, [0, -1]] /= 1 + self.ends
         return (weighted / (weighted * source).sum(1, keepdim=True)).T @ at
+
+    def cubics(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each position, the nearest nodes and their weights in a cubic through them."""
+        at = x / self.spacing
+        if np.abs(at - at.round()).max(initial=0) < 1e-6:
+            return at.round().astype(int)[:, None] % self.nodes, np.ones((len(at), 1))
+        first = np.floor(at) - 1
+        first = first.clip(0, self.nodes - 4) if self.ends else first
+        weights = np.vander(at - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        return (first.astype(int)[:, None] + np.arange(4)) % self.nodes, weights
 
     def _series(self, x: Positions, state: bool) -> Functions:
         """The basis functions that the axis resolves."""

@@ -126,6 +126,14 @@ class Grid(Box):
                 terms.append(self.advection(u, component, axis))
         return sum(terms[1:], terms[0])
 
+    def unwalled(self) -> "Grid":
+        """The same nodes, for a field such as ν that obeys no walls."""
+        return Grid(
+            self.shape,
+            self.lengths,
+            kinds=tuple("neumann" if axis.ends else "periodic" for axis in self.axes),
+        )
+
     def mirror(self, u: Stored, axis: int) -> Stored:
         """The field reflected by x → length - x along one axis."""
         return self.axes[axis].mirror(u, self.dims[axis])
@@ -142,6 +150,22 @@ class Grid(Box):
                 weights = _interpolation(axis, other, zero_walls, u.dtype, u.device)
                 u = transforms.multiply_along(u, weights, dim)
         return target.confined(u) if zero_walls else u
+
+    def by_cubics(self, field: Stored, target: "Grid") -> Stored:
+        """A field on `target`, from cubics through the nearest nodes. It assumes no walls."""
+        for dim, axis, other in zip(self.dims, self.axes, target.axes, strict=True):
+            if field.shape[dim] == 1 or field.stride(dim) == 0:  # a number, broadcast
+                sizes = [
+                    other.nodes if d == dim and n > 1 else n
+                    for d, n in enumerate(field.shape, -field.ndim)
+                ]
+                field = field.narrow(dim, 0, 1).expand(sizes)
+            elif (n := axis.intervals) % (m := other.intervals) == 0:
+                field = field.movedim(dim, -1)[..., :: n // m].movedim(-1, dim)
+            else:
+                nodes, weights = _cubics_between(axis, other, field.dtype, field.device)
+                field = (field.movedim(dim, -1)[..., nodes] * weights).sum(-1).movedim(-1, dim)
+        return field
 
     def refine_cubic(self, u: Stored) -> Stored:
         """`u` on `refined(2)` by bicubic interpolation, as PINO's collocation grid takes it."""
@@ -188,6 +212,16 @@ def _interpolation(
     source: Axis, target: Axis, state: bool, dtype: torch.dtype, device: torch.device
 ) -> Float[Tensor, "source target"]:
     return source.interpolation(target, state).to(device, dtype)
+
+
+@constant
+def _cubics_between(
+    source: Axis, target: Axis, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    nodes, weights = map(
+        torch.from_numpy, source.cubics(target.positions().numpy() * source.length)
+    )
+    return nodes.to(device), weights.to(device, dtype)
 
 
 @constant

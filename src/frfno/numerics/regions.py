@@ -96,6 +96,13 @@ def cuts(grid: Any, dtype: torch.dtype, device: torch.device) -> Float[Tensor, "
     return grid.interior(total.clamp_max(1e4 / min(grid.spacing) ** 2)).to(device, dtype)
 
 
+def shares(grid: Any) -> Level:
+    """Of each node's cell, the share that lies inside."""
+    values = level(grid)
+    change = torch.stack(torch.gradient(values)).norm(dim=0)
+    return (0.5 + values / change.clamp_min(1e-300)).clamp(0, 1)
+
+
 def taper(grid: Any, reference: Any) -> Level:
     """From 0 at the wall to 1 well inside, as one function on all grids."""
     return torch.tanh(_TAPER * level(grid).clamp_min(0) / level(reference).max())

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Float
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from frfno.numerics.axes import Axis
@@ -21,6 +20,8 @@ _MOST_CONTRAST = 1e5  # as for the spectral operator
 
 def ring(axis: Axis) -> int:
     """The nodes of a ring on which the axis's state does not meet itself."""
+    from scipy.fft import next_fast_len  # a prediction does without SciPy
+
     return next_fast_len(2 * axis.intervals, real=True) if axis.ends else axis.nodes
 
 

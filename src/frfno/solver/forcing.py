@@ -7,11 +7,16 @@ import numpy as np
 import torch
 
 from frfno.equations.arguments import Array, as_coefficient, as_tensor, require
-from frfno.equations.fields import FieldFormula, is_formula
+from frfno.equations.fields import FieldFormula, is_formula, takes
 from frfno.equations.problem import Fields, Problem
 
 # Times this close, as a share of their size, are the same: 0.1 * 3 is 0.3.
 ROUNDING = 1e-12
+
+
+def is_spatial(given: Array) -> bool:
+    """Whether a forcing is a formula or a function of x and t, and so belongs to no grid."""
+    return is_formula(given) and not (callable(given) and takes(given, 1))
 
 
 class Forcing:
@@ -22,7 +27,8 @@ class Forcing:
     """
 
     def __init__(self, problem: Problem, given: Array | Callable[[float], Array]) -> None:
-        if is_formula(given):
+        self.formula = given if is_spatial(given) else None
+        if self.formula is not None:
             formula = FieldFormula.of("forcing", given, problem.equation, timed=True)
             given = partial(formula, problem.grid, problem.u0.device)
             given = given if formula.is_timed else given()
@@ -48,8 +54,22 @@ class Forcing:
 
     def of(self, samples: np.ndarray) -> "Forcing":
         """The forcing of `problem[samples]`."""
+        if self.formula is not None:
+            return Forcing(self.problem[samples], self.formula)
         given = self.value[samples] if self.function is None else lambda t: self(t)[samples]
         return Forcing(self.problem[samples], given)
+
+    def on(self, problem: Problem, move: Callable[[Fields], Fields] | None = None) -> "Forcing":
+        """On the grid of another problem: by `move`; or else anew, or by cubics."""
+        if move is None and self.formula is not None:
+            return Forcing(problem, self.formula)
+
+        def moved(t: float | None) -> Fields:
+            field = self.attached(t)
+            field = field if field.stride(0) else field[:1]
+            return self.problem.grid.by_cubics(field, problem.grid) if move is None else move(field)
+
+        return Forcing(problem, moved if self.function else moved(None))
 
     def at(self, times: np.ndarray, samples: np.ndarray) -> Fields:
         """Some samples, each at a time of its own."""

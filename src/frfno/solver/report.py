@@ -16,6 +16,10 @@ class AccuracyWarning(UserWarning):
     """A solve whose answer may be further off than was asked for."""
 
 
+class ResolutionWarning(UserWarning):
+    """An answer that a finer grid would change by more than about 1 %, or a fit by its errors."""
+
+
 class UnstableError(ValueError, RuntimeError):
     """A solve that blew up, or would. `sample` is the index in the batch."""
 
@@ -35,18 +39,22 @@ class SolveInfo:
         error: The estimated relative L2 error of the time integration, at the worst snapshot.
         steps: The time steps behind the answer; 0 where none were needed.
         unresolved: The share of the solution's norm in the top third of the grid's wavenumbers,
-            at the worst snapshot. The error in space is usually below it. Above 0.01, refine the
-            grid and compare.
+            at the worst snapshot.
+        grid_error: The estimated relative L2 error in space, at the worst snapshot; None with
+            `check_grid=False`. With `coarse`, it includes what the coarse grid leaves.
     """
 
     error: Array
     steps: Array
     unresolved: Array
+    grid_error: Array = None
 
     @classmethod
-    def of(cls, grid: Grid, found: Solution) -> "SolveInfo":
+    def of(cls, grid: Grid, found: Solution, grid_error: Array) -> "SolveInfo":
         shares = unresolved(grid, found.u.detach()).cpu().double().numpy()
-        return cls(np.maximum(found.error, torch.finfo(found.u.dtype).eps), found.steps, shares)
+        return cls(
+            np.maximum(found.error, torch.finfo(found.u.dtype).eps), found.steps, shares, grid_error
+        )
 
 
 def missed(error: np.ndarray, steps: np.ndarray, tol: float, max_steps: int) -> str | None:

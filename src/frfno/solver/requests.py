@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Self
+from typing import Any, Self
 
 import torch
 
@@ -34,6 +34,7 @@ class Asked:
     breakpoints: list[float]
     scheme: Scheme
     steps: int | None
+    coarse: tuple[int, ...] | None = None
 
     @property
     def adaptive(self) -> bool:
@@ -49,6 +50,7 @@ class Asked:
         max_steps: int | None,
         scheme: str,
         steps: int | None,
+        coarse: int | Sequence[int] | None = None,
     ) -> Self:
         method, horizon = scheme_named(scheme), problem.equation.horizon
         require_count("steps", steps)
@@ -57,7 +59,12 @@ class Asked:
             require_memory("snapshots", snapshots, 3.0 * int(snapshots) * problem.u0.nbytes)
         times = snapshot_times(snapshots, horizon)
         jumps = [] if breakpoints is None else checked_times("breakpoints", breakpoints, horizon)
-        given = {"tol": None if tol is TOL else tol, "max_steps": max_steps, "breakpoints": jumps}
+        given: dict[str, Any] = {
+            "tol": None if tol is TOL else tol,
+            "max_steps": max_steps,
+            "breakpoints": jumps,
+        }
+        given["coarse"] = shape = None if coarse is None else coarse_shape(problem, coarse)
         unused = [name for name, value in given.items() if value not in (None, [])]
         if unused and (steps or not method.accurate):
             fixed = f"steps={steps}" if method.accurate else f"scheme={scheme!r}"
@@ -66,7 +73,19 @@ class Asked:
             )
         tol = checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
         stretching = snapshots is None or isinstance(snapshots, Integral)
-        return cls(times, stretching, tol, int(max_steps or MAX_STEPS), jumps, method, steps)
+        return cls(times, stretching, tol, int(max_steps or MAX_STEPS), jumps, method, steps, shape)
+
+
+def coarse_shape(problem: Problem, coarse: int | Sequence[int]) -> tuple[int, ...]:
+    """No finer than the problem's own grid, on any axis."""
+    if not problem.equation.ndim:
+        raise ValueError("coarse has no effect with ndim=0, which has no grid: leave it out")
+    counts = list(coarse) if isinstance(coarse, Sequence) else [coarse] * problem.grid.ndim
+    if len(counts) != problem.grid.ndim:
+        raise ValueError(f"coarse={coarse!r} is not allowed: give one number, or one for each axis")
+    for count in counts:
+        require_count("coarse", count, 5)
+    return tuple(map(min, map(int, counts), problem.grid.shape))
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

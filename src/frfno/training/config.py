@@ -48,7 +48,7 @@ def _require_solvable(settings: Settings) -> None:
     alphas, ss = data.alpha + (data.test_alpha or []), data.s + (data.test_s or [])
     if data.family == "wide":
         alphas, ss = alphas + data.wide.alpha, ss + data.wide.s
-    nodes = settings.resolution.train if equation.ndim else None
+    nodes = min(settings.resolution.train, 33) if equation.ndim else None
     alpha, s = (
         [min(alphas), max(alphas), max(alphas)],
         [min(ss), max(ss), min(max(0.5, min(ss)), max(ss))],

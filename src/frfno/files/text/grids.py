@@ -21,7 +21,7 @@ from frfno.files.text.headers import (
 )
 from frfno.files.text.pivots import bare_pivot, commented_labels, pivot_labels
 from frfno.files.text.points import from_points, is_idle, names_points
-from frfno.labelled.description import SPACE, Description, role_of
+from frfno.labelled.description import NOISE_NAMES, SPACE, Description, bare, role_of
 from frfno.labelled.packing import require_complete
 from frfno.labelled.placement import Advice, place
 
@@ -68,24 +68,47 @@ def parse(data: bytes, ndim: int, header: bool | None = None) -> np.ndarray:
 def read_columns(data: bytes, usual: list[str]) -> dict[str, np.ndarray] | None:
     """Named columns, with NaN for gaps. Without a header, they are the `usual` ones if as many."""
     rows = text_cells.rows(data)
-    header = next((row for row in rows if row.numbers or names_points(row.cells, 1)), None)
+    header = next(
+        (
+            row
+            for row in rows
+            if row.numbers or names_points(row.cells, 1) or usual[0] in map(role_of, row.cells)
+        ),
+        None,
+    )
     if header is None:
         return None
     names: list[str] | None = header.cells
     if header.numbers:
         names = commented_names(text_cells.comments(data), header, 1)
         names = names or (usual if len(header.cells) == len(usual) else None)
-    if names is None or "t" not in map(role_of, names):
+    if names is None or usual[0] not in map(role_of, names):
         return None
     body = [
         row for row in rows if row.line >= header.line + (not header.numbers) and any(row.cells)
     ]
+    body = [Row(row.line, row.cells + [""] * (len(names) - len(row.cells))) for row in body]
+    while body and not any(
+        number(cell) is not None
+        for cell, name in zip(body[0].cells, names, strict=False)
+        if role_of(name)
+    ):
+        body = body[1:]  # units
+    valued = "value" in map(bare, names)
+
+    def is_data(i: int, name: str) -> bool:
+        """Remarks are not, nor any further column beside one that is named value."""
+        if role_of(name) or bare(name) == "value":
+            return True
+        cells = [row.cells[i] for row in body if not is_missing(row.cells[i])]
+        numbers = 2 * sum(number(cell) is not None for cell in cells) > len(cells)
+        return numbers and (bare(name) in (*NOISE_NAMES, "sensor") or not valued)
+
     kept = [
         i
         for i, name in enumerate(names)
-        if name.lower() not in (*INDEX_NAMES, "sensor") and not is_idle(name)
+        if name.lower() not in INDEX_NAMES and not is_idle(name) and is_data(i, name)
     ]
-    body = [Row(row.line, row.cells + [""] * (len(names) - len(row.cells))) for row in body]
     if ragged := [row for row in body if any(row.cells[len(names) :])]:
         raise ValueError(
             f"line {ragged[0].line} has more than {len(names)} cells: the table is ragged"

@@ -11,7 +11,7 @@ from frfno.files.text.grids import read_columns
 from frfno.labelled.description import SPACE, role_of
 
 
-def read_table(path: Path, ndim: int) -> dict[str, np.ndarray] | None:
+def read_table(path: Path, ndim: int, *, timed: bool = True) -> dict[str, np.ndarray] | None:
     """Its columns if the file lists measurements with their times, or else None."""
     require_file(path)
     if is_container(path):
@@ -29,7 +29,7 @@ def read_table(path: Path, ndim: int) -> dict[str, np.ndarray] | None:
                 if np.prod(a.shape) == size and k not in ("u0", "nu")
             }
     try:
-        columns = read_columns(text_cells.bounded(path), ["t", *SPACE[:ndim], "value"])
+        columns = read_columns(text_cells.bounded(path), [*["t"] * timed, *SPACE[:ndim], "value"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return columns if columns and "t" in map(role_of, columns) else None
+    return columns if columns and ("t" if timed else "x") in map(role_of, columns) else None

@@ -1,4 +1,4 @@
-"""The gradient of a steady state, by the implicit function theorem."""
+"""The gradient of a steady state or of one implicit step, by the implicit function theorem."""
 
 import warnings
 from typing import Any
@@ -13,18 +13,28 @@ from frfno.runtime.autograd import final
 from frfno.runtime.precision import full_precision
 from frfno.solver.adjoint.steps import AdjointStep
 from frfno.solver.report import AccuracyWarning
-from frfno.solver.slope import nudged, right_hand_side
+from frfno.solver.slope import is_learned, nudged, right_hand_side
 from frfno.solver.steady.linear import Linearised
 
 
-def attached(problem: Problem, forcing: Fields | None, u: State, weights: list[float]) -> State:
-    """`u`, as a function of all that the residual depends on: δu = (weight - F′)⁻¹ δF."""
-    grid, start = problem.grid, problem.grid.interior(problem.u0)
-    u = grid.imposed(grid.hold(u, start))
-    residual = right_hand_side(problem, u)
-    if problem.u0.requires_grad:  # where something is conserved, the guess gives its amount
-        residual = residual + problem.per_sample(u.new_tensor(weights)) * grid.free(start)
-    residual = residual if forcing is None else residual + grid.free(grid.interior(forcing))
+def wants_gradient(problem: Problem, forcing: Fields | None) -> bool:
+    tensors = [*problem.tensors().values(), *([] if forcing is None else [forcing])]
+    return (
+        any(t.requires_grad for t in tensors)
+        or bool(problem.equation.tracked)
+        or is_learned(problem)
+    )
+
+
+def attached(whole: Problem, further: State, u: State, weights: list[float]) -> State:
+    """`u`, as a function of all that F(u) + further depends on: δu = (weight - F′)⁻¹ δ(that).
+
+    F is taken at the problem's `time`.
+    """
+    problem = whole.at(whole.time.detach())
+    grid = problem.grid
+    u = grid.imposed(grid.hold(u, grid.interior(problem.u0)))
+    residual = right_hand_side(problem, u) + grid.free(further)
     for name, tensor in problem.equation.tracked.items():
         with torch.no_grad():
             here = right_hand_side(problem, u)
@@ -36,7 +46,7 @@ def attached(problem: Problem, forcing: Fields | None, u: State, weights: list[f
         for value, slope in zip(tensor.flatten(), slopes, strict=False):
             residual = residual + value.to(u) * slope
     return (
-        u + _Change.apply(residual, problem.fused(), u.detach(), weights)
+        u + _Change.apply(residual, whole.fused(), u.detach(), weights)
         if residual.requires_grad
         else u
     )
@@ -60,11 +70,12 @@ class _Change(torch.autograd.Function):
                 )
                 for b, weight in enumerate(ctx.weights)
             ]
-        return *final([torch.cat(rows)], given, *ctx.saved_tensors), None, None, None
+        return *final([torch.cat(rows).to(given)], given, *ctx.saved_tensors), None, None, None
 
 
 def _multiplier(problem: Problem, u: State, given: State, weight: float) -> State:
-    step = AdjointStep(problem, spectral=False)
+    problem, u, given = problem.to(u.device, torch.float64), u.double(), given.double()
+    step = AdjointStep(problem.at(problem.time), spectral=False)
     step.at(u)
     right = problem.grid.free(given) / step.measure
     mu, solved = Linearised(step, u, weight, linear=True).solve(right, 1e-8)
