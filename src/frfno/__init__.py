@@ -19,6 +19,7 @@ from frfno.solver.steady.api import steady
 from frfno.surrogate.loading import load
 from frfno.surrogate.models import register_model
 from frfno.surrogate.ranges import ExtrapolationWarning
+from frfno.surrogate.routing import PredictInfo
 from frfno.surrogate.surrogate import Surrogate
 from frfno.version import __version__
 
@@ -34,6 +35,7 @@ __all__ = [
     "FitWarning",
     "Grid",
     "PeriodicGrid",
+    "PredictInfo",
     "ResolutionWarning",
     "SolveInfo",
     "Surrogate",

@@ -120,6 +120,7 @@ def _beyond_the_paper(arguments: Sequence[str]) -> bool:
     )
     return (
         any(given(f"equation.{key}") for key in ("region", "memory", "tempering", "time_order"))
+        or "two_grid" in given("model")
         or bool(re.search("integral|stable", given("equation.operator")))
         or any(float(alpha) > 1 for alpha in alphas)
     )

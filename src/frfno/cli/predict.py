@@ -6,6 +6,7 @@ model is free of units, as the shipped ones are.
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from frfno.cli import files, odes
 from frfno.cli.options import Option, count, parse, real, times
 from frfno.cli.plugins import load_plugin
 from frfno.cli.structured import parsed
+from frfno.equations import EQUATIONS
 from frfno.equations.problem import Fields, Problem
 from frfno.evaluation.metrics import relative_l2
 from frfno.files.queries import Queries
@@ -25,12 +27,14 @@ from frfno.solver.requests import snapshot_times
 
 OPTIONS = {
     "checkpoint": Option("shipped weights by name, a run folder or a file"),
-    "equation": Option("in place of checkpoint: the shipped weights of this equation"),
+    "equation": Option(
+        "in place of checkpoint: any equation, by two grids and any shipped weights"
+    ),
     **files.FIELDS,
     **files.ORDERS,
     **files.OUTPUTS,
     "check": Option("also solve this many of the inputs, and report the error", 0, count),
-    "outside": Option("for samples outside the trained ranges: warn, raise or solve", "warn"),
+    "outside": Option("for samples that it doubts: warn, raise or solve", "warn"),
     "time": Option(
         "another time than the horizon, or a list as for snapshots",
         None,
@@ -50,6 +54,8 @@ OPTIONS |= {name: replace(OPTIONS[name], default=None) for name in ("nu", "alpha
 def chosen_model(values: Mapping[str, Any], parameters: Mapping[str, Any]) -> frfno.Surrogate:
     if (source := values["checkpoint"] or values["equation"]) is None:
         raise ValueError("checkpoint must be given: pass checkpoint=… or equation=…, or see --help")
+    if values["checkpoint"] is None and source in EQUATIONS:
+        return frfno.load(frfno.equation(source, **parameters), values["device"])
     model = frfno.load(source, values["device"])
     if values["equation"] not in (None, model.equation.name):
         raise ValueError(
@@ -84,9 +90,17 @@ def run(arguments: list[str]) -> None:
         return
     with files.open_queries(model.equation, values) as queries:
         model = model.for_equation(queries.equation)
+        routes: Counter[str] = Counter()
+        if not model.has_network and files.is_formula("u0", values):
+            options["nodes"] = None  # it only gave the grid
 
         def compute(p: Problem) -> Fields:
-            return model.predict(p.u0, p.nu, p.alpha, p.s, snapshots=at, extra=p.extra, **options)
+            given = p.u0, p.nu, p.alpha, p.s
+            u, info = model.predict(
+                *given, snapshots=at, extra=p.extra, full_output=True, **options
+            )
+            routes.update(info.route)
+            return u
 
         how = {
             "model": model.name,
@@ -95,6 +109,8 @@ def run(arguments: list[str]) -> None:
         files.stream(
             queries, values, compute, at, how | ({"time": values["time"]} if values["time"] else {})
         )
+        if model.two_grids:
+            print("By " + ", ".join(f"{route}: {count}" for route, count in sorted(routes.items())))
         if values["check"]:
             last = compute if at is None else lambda p: compute(p)[-1]
             _check(queries, last, values["check"], at[-1] if at else values["time"])
@@ -108,7 +124,7 @@ def _check(
     for i in np.linspace(0, queries.count - 1, min(wanted, queries.count)).round().astype(int):
         p = queries.problem(slice(int(i), int(i) + 1))
         try:
-            truth = frfno.solve(equation, p.u0, p.nu, p.alpha, p.s)
+            truth = frfno.solve(equation, p.u0, p.nu, p.alpha, p.s, check_grid=False)
         except frfno.UnstableError as error:
             raise frfno.UnstableError(error.reason, int(i)) from None
         if not truth.flatten(2).any(2).all():

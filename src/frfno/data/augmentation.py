@@ -28,4 +28,5 @@ def transformed(labels: Labels, symmetry: Symmetry, cells: Sequence[int] = ()) -
 
     problem = replace(problem, u0=image(problem.u0), nu=moved(problem.nu))
     history = None if labels.history is None else image(labels.history)
-    return replace(labels, problem=problem, u=image(labels.u), history=history)
+    bases = None if labels.bases is None else image(labels.bases)
+    return replace(labels, problem=problem, u=image(labels.u), history=history, bases=bases)

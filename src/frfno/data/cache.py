@@ -13,8 +13,9 @@ import logging
 import math
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -26,7 +27,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from torch import Tensor
 
 from frfno.data.designs import Draws
+from frfno.data.fingerprint import fingerprint
 from frfno.data.labels import Labels, Recipe, concatenate
+from frfno.equations.problem import Problem
 from frfno.files.storage import NewerFormatError, read_tensors, unwritable, write_tensors
 from frfno.runtime.devices import with_float64
 from frfno.solver.chunks import ON_A_GPU
@@ -34,6 +37,7 @@ from frfno.solver.report import UnstableError
 
 VERSION = 1
 _CHUNK_VALUES = 2**18  # decides which draws share a file, so changing it orphans existing caches
+_BASE_REVISION = 1  # raise it when a change to two grids changes base fields
 _MOST_LOCKS = 128  # each is an open file, of which a process may be allowed only 256
 
 log = logging.getLogger(__name__)
@@ -90,6 +94,25 @@ class LabelCache:
             bar.update(task, completed=len(draws))
         tensors, seconds = zip(*(chunk.stored for chunk in chunks if chunk.stored), strict=True)
         return Labels.from_tensors(equation, concatenate(tensors)), sum(seconds)
+
+    def with_bases(self, labels: Labels, name: str, make: Callable[[Problem], Tensor]) -> Labels:
+        """With a model's base fields, which are kept under the hash of their inputs."""
+        equation, parts = labels.problem.equation, []
+        folder = self.root / f"{equation.name}-{name}-{_BASE_REVISION}-{fingerprint(equation)[:16]}"
+        size = max(4, 4 * _CHUNK_VALUES // labels.u[0].numel())
+        for part in (labels[start : start + size] for start in range(0, len(labels), size)):
+            digest = hashlib.sha256(repr(tuple(part.u.shape)).encode())
+            for tensor in part.problem.tensors().values():
+                digest.update(tensor.cpu().contiguous().numpy().tobytes())
+            path = folder / f"{digest.hexdigest()[:24]}.safetensors"
+            with ExitStack() as locks, torch.no_grad():
+                _locked(path, -1, locks) if not path.is_file() else None
+                if (stored := self._read(path, warn=True)) is None:
+                    levels = (part.level(i)[0].to(self.device) for i in range(part.u.shape[1]))
+                    stored = {"bases": torch.stack([make(p).cpu() for p in levels], 1)}, 0.0
+                    write_tensors(path, stored[0], {"format": "frfno-labels", "version": VERSION})
+            parts.append(stored[0]["bases"])
+        return replace(labels, bases=torch.cat(parts))
 
     def _together(self, missing: int, values: int) -> int:
         """How many chunks of so many values make one solve: a GPU's fill, or this rank's share."""

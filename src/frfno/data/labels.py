@@ -36,12 +36,14 @@ class Labels:
     """Problems with their solutions at equally spaced times up to `problem.time`.
 
     `history` and `kappa` describe a last step,  u - history = kappa·F(u),  for PINO's residual.
+    `bases` are a model's base fields at each time, where those are costly.
     """
 
     problem: Problem
     u: Float[Tensor, "batch time component *nodes"]
     history: Fields | None = None
     kappa: Float[Tensor, "batch"] | None = None
+    bases: Float[Tensor, "batch time channel *nodes"] | None = None
 
     @classmethod
     def from_tensors(cls, equation: Equation, tensors: dict[str, Tensor]) -> Self:
@@ -63,14 +65,14 @@ class Labels:
         return len(self.u)
 
     def __getitem__(self, samples: slice | Tensor) -> Self:
-        extra = (None if t is None else t[samples] for t in (self.history, self.kappa))
+        extra = (None if t is None else t[samples] for t in (self.history, self.kappa, self.bases))
         return type(self)(self.problem[samples], self.u[samples], *extra)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
         """A copy from the host never waits, and one to the host always does."""
         u, *extra = (
             None if t is None else upload(t, torch.device(device))
-            for t in (self.u, self.history, self.kappa)
+            for t in (self.u, self.history, self.kappa, self.bases)
         )
         return type(self)(self.problem.to(device), u, *extra)  # type: ignore[arg-type]
 
@@ -81,13 +83,14 @@ class Labels:
             return self
         history = None if self.history is None else source.resample(self.history, grid)
         problem, u = self.problem.resampled(grid), source.resample(self.u, grid)
-        return replace(self, problem=problem, u=u, history=history)
+        return replace(self, problem=problem, u=u, history=history, bases=None)
 
     def level(self, index: int) -> tuple[Problem, Fields]:
         """The problem posed at one of the stored times, and its solution."""
         levels = self.u.shape[1]
         time = self.problem.time * ((index % levels + 1) / levels)
-        return replace(self.problem, time=time), self.u[:, index]
+        base = None if self.bases is None else self.bases[:, index]
+        return replace(self.problem, time=time, base=base), self.u[:, index]
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class Problem:
     extra: Float[Tensor, "batch channel *nodes"] | None = None  # further inputs of a network
     rate0: Fields | None = None  # ∂u/∂t at 0, for orders above 1
     orders: Float[Tensor, "batch #component *#nodes"] | None = None  # α, where `alpha` is its mean
+    base: Float[Tensor, "batch channel *nodes"] | None = None  # a model's own, if it was kept
     waves: bool = False  # whether α may exceed 1, which a device is not asked
 
     def __len__(self) -> int:
@@ -90,7 +91,9 @@ class Problem:
         )
         rate0 = None if self.rate0 is None else self.grid.resample(self.rate0, grid)
         orders = None if self.orders is None else interpolated(self.orders, grid)
-        return replace(self, grid=grid, u0=u0, nu=nu, extra=extra, rate0=rate0, orders=orders)
+        return replace(
+            self, grid=grid, u0=u0, nu=nu, extra=extra, rate0=rate0, orders=orders, base=None
+        )
 
     def regridded(self, grid: Grid) -> Self:
         """The problem on another grid by local cubics, which unlike modes bear steps and layers."""

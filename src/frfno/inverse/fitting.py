@@ -30,7 +30,7 @@ from frfno.surrogate.surrogate import Surrogate
 Bounds = Mapping[str, Sequence[float]]
 _VALUES = 2**24  # of the solutions that are held at once
 _SEARCH_TOL = 1e-3  # the solver's, until the last steps
-_POOR = 0.03  # a misfit above which other decades are tried
+_POOR = 0.1  # a misfit above which other decades are tried
 _RESTARTS, _OFF_SCALE = 4, 8.0  # searches, and the factor from its unit at which a value needs one
 _MOST_NODES = {1: 2100, 2: 70_000, 3: 40_000}  # of a grid that a fit is repeated on
 _NEGLIGIBLE = 1e-3  # a move in an order, or a relative one, that the grid may always make
@@ -176,6 +176,8 @@ class Fitting:
         optimum = search.run(start)
         if not self.fielded and tol is not None:
             unknowns, optimum = self._rescaled(unknowns, optimum, tol)
+        if task.tol is None and not self.fielded:  # far more digits than the noise has are idle
+            self.tol = float(np.clip(self._misfit(optimum) / 30, self.tol, _SEARCH_TOL))
         if self.solves and tol != self.tol:
             unknowns = Unknowns(unknowns.problem, task.names, task.limits, self.size, task.bounded)
             search = self._search(unknowns, self.tol)
@@ -194,7 +196,7 @@ class Fitting:
         scanned = False
         for _ in range(_RESTARTS):
             known, x = self._plain(unknowns, optimum), optimum.x
-            poor = known.unexplained if self.stated else self._misfit(optimum) > _POOR
+            poor = self._misfit(optimum) > _POOR and (known.unexplained or not self.stated)
             if not scanned and (
                 known.vague(optimum, unknowns)
                 or not optimum.converged
@@ -249,8 +251,7 @@ class Fitting:
                 finer = replace(
                     finer, shape=tuple(a.intervals // 2 + a.ends for a in self.grid.axes)
                 )
-            loose = max(self.tol, min(_SEARCH_TOL, self._misfit(optimum) / 10))
-            search = self._search(unknowns, loose, finer)
+            search = self._search(unknowns, self.tol, finer)
             try:
                 trial = search.stepped(optimum)
             except ValueError as error:
@@ -362,8 +363,9 @@ class Fitting:
         orders: dict[str, Tensor] = {k: torch.full_like(best.alpha, v) for k, v in whole.items()}
         best = replace(best, **orders, rate0=None if whole.get("alpha") == 1 else best.rate0)  # type: ignore[arg-type]
         other = Unknowns(best, names, self.task.limits, self.size)
-        loose = max(self.tol, min(_SEARCH_TOL, fit.misfit / 10))
-        search = self._search(other, loose if self.solves else None)
+        search = self._search(
+            other, max(self.tol, min(_SEARCH_TOL, fit.misfit / 10)) if self.solves else None
+        )
         try:
             found = (
                 search.run(search.scan(set()))

@@ -112,7 +112,8 @@ def through_model(surrogate: Surrogate, times: np.ndarray) -> Forward:
         )
 
     def forward(problem: Problem, rough: bool) -> Tensor:
-        model = surrogate.for_equation(problem.equation)
+        if not (model := surrogate.for_equation(problem.equation)).has_network:
+            raise ValueError("the shipped weights cannot serve these parameters: fit an Equation")
         fine = problem.resampled(model_grid(model, problem.grid))
         posed = (replace(fine, time=torch.full_like(fine.time, t)) for t in times.tolist())
         u = torch.stack([model.answer(model.admit(p)) if p.time.any() else p.u0 for p in posed])

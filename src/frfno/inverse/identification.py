@@ -100,6 +100,8 @@ def identify(
         if isinstance(model, Surrogate)
         else load(model)
     )
+    if surrogate is not None and not surrogate.has_network:
+        model, surrogate, polish = surrogate.equation, None, False
     equation: Any = surrogate.equation if surrogate else model
     steady = steady or (times is not None and bool(np.all(np.asarray(times) == math.inf)))
     if steady:

@@ -178,7 +178,7 @@ class Search:
                 penalty = self.weights(part, residual)
             before = np.square(np.r_[residual, penalty**0.5 * part]).sum()
             tolerances = (
-                {"ftol": 1e-3, "max_nfev": 4} if fielded else {"ftol": 1e-2 / count, "max_nfev": 50}
+                {"ftol": 1e-3, "max_nfev": 4} if fielded else {"ftol": 0.1 / count, "max_nfev": 50}
             )
             # SciPy takes its first step as long as its start, which at zero is no step at all.
             shift = 1 - part

@@ -6,6 +6,8 @@ So nearly all the work is the same on every grid, and the decoder only sharpens.
 
 import math
 from collections.abc import Sequence
+from functools import wraps
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -110,3 +112,13 @@ class TwoLevel(Duhamel):
                 gate, value = torch.bmm(sharpen[rows], x).chunk(2, 1)
                 answer[rows, :, span] += torch.bmm(combine[rows], value.mul_(self.gate(gate)))
         return answer
+
+
+class Silent(TwoLevel):
+    """The same with an output of zero until it is trained, for a base field that is good alone."""
+
+    @wraps(TwoLevel.__init__)  # type: ignore[misc]
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        with torch.no_grad():
+            self.project[: self.outputs] = self.combine[...] = 0

@@ -79,7 +79,9 @@ class TwoGrids:
         with full_precision(u0.device):
             for time, small in zip(times, found.u, strict=True):
                 at = problem.time * (time / problem.equation.horizon)
-                u, change, left = self._step(small, at, time, tol) if time else (u0, 0 * u0, 0.0)
+                u, change, left = (
+                    self._step(small, at, time, tol) if time and at.all() else (u0, 0 * u0, 0.0)
+                )
                 fields.append(u), changes.append(change)  # type: ignore[func-returns-value]
                 error = np.maximum(error, left)
         return replace(found, u=torch.stack(fields)), torch.stack(changes), error

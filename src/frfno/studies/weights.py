@@ -2,17 +2,11 @@
 
 import itertools
 
-import torch
-
-from frfno.data.plan import plan
 from frfno.evaluation import figures
-from frfno.evaluation.scoring import errors
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import minutes, seeds_and_machines
-from frfno.surrogate.calibration import calibrated
 from frfno.surrogate.loading import load, shipped
-from frfno.surrogate.ranges import statistics
 
 COST = "3 hours"
 # The samples and steps on the published distribution. Labels at shocks limit that of Burgers.
@@ -34,9 +28,7 @@ def run(bench: Bench) -> Outcome:
         runs["published"] = bench.train(f"{name}_published", *common, *sizes, experiment="accurate")
         model, *others = (load(made.folder) for made in runs.values())
         if others:
-            train = plan(model.config, torch.device("cpu")).train()[:]
-            found = statistics(train.problem, model.operator.trunk)
-            model.calibration, model.specialist = calibrated(found, errors(model, train)), others[0]
+            model.specialist = others[0]
         model.save(bench.out / f"{name}.safetensors")
     rows = []
     for name, family in itertools.product(shipped(), ("wide", "published")):

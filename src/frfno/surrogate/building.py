@@ -43,7 +43,7 @@ def new_surrogate(config: Config) -> Surrogate:
             f"checkpoint={settings.checkpoint} takes {surrogate.extra} channel(s) of "
             "data.keys.extra"
         )
-    surrogate.equation = equation
+    surrogate.equation, surrogate.two_grids = equation, False
     if (specialist := surrogate.specialist) is not None:
         surrogate.specialist = None  # it would go on answering, untrained
         if settings.data.file is None and settings.data.family == "published":
@@ -76,7 +76,6 @@ def adapt(surrogate: Surrogate, train: Labels | Streamed, data: DataSettings) ->
             spread = torch.where(spread <= 1e-6 * mean.abs(), mean.abs() + (mean == 0), spread)
             scaling.mean.copy_(mean.view(scaling.mean.shape))
             scaling.std.copy_(spread.view(scaling.std.shape))
-    surrogate.calibration = {}  # it belongs to the earlier weights
     surrogate.ranges = {key: _hull(*(each[key] for each in found)) for key in found[0]}
     if data.file is None:
         wide = [data.wide] * (data.family == "wide")

@@ -11,12 +11,11 @@ from frfno.equations.problem import Fields, Problem
 from frfno.solver.api import solve
 from frfno.solver.report import UnstableError
 from frfno.surrogate import ranges
-from frfno.surrogate.calibration import expected_error
 from frfno.surrogate.predictor import Predictor
 from frfno.surrogate.ranges import Samples
+from frfno.surrogate.routing import PredictInfo
 
 _LEAST = 1e-26
-_HARD = 0.025  # an expected error above which a sample may well be 5 % off
 
 
 def judged(model: Predictor, problem: Problem) -> tuple[Samples, list[str], Samples | None]:
@@ -24,16 +23,6 @@ def judged(model: Predictor, problem: Problem) -> tuple[Samples, list[str], Samp
     found = ranges.statistics(problem, model.operator.trunk)
     beyond, sentences = ranges.judge(model.ranges, found)
     special = None if model.specialist is None else ranges.typical(model.specialist.ranges, found)
-    if model.calibration and (special is None or not bool(special.all())):
-        expected = expected_error(model.calibration, found)
-        hard = (expected > _HARD) & ~beyond & ranges.matters(found)
-        if count := int((hard := hard if special is None else hard & ~special).sum()):
-            sentences.append(
-                "the error on training samples like these is about "
-                f"{100 * expected[hard].max():.2g} %, as they "
-                f"lie in a hard corner of the trained range, in {count} of {len(problem)} sample(s)"
-            )
-            beyond = beyond | hard
     values = problem.u0.detach().flatten(1)
     size = torch.maximum(values.amax(1), -values.amin(1))
     if count := int((faint := (size > 0) & (size < _LEAST)).sum()):
@@ -44,19 +33,20 @@ def judged(model: Predictor, problem: Problem) -> tuple[Samples, list[str], Samp
 
 def answers(
     model: Predictor, problems: Sequence[Problem], nodes: int | None, outside: str
-) -> tuple[list[Fields], list[str]]:
-    """For each problem; and one sentence for each thing that is left to warn of."""
-    results, reasons = [], []
+) -> tuple[list[Fields], list[str], PredictInfo]:
+    """For each problem; one sentence for each thing that is left to warn of; and the ways."""
+    results, reasons, info = [], [], PredictInfo.of_network(len(problems[0]))
     for problem in problems:
         beyond, sentences, special = judged(model, problem)
         if sentences and outside == "raise":
             raise ValueError(f"{sentences[0]}: use frfno.solve, or pass outside='solve'")
         if sentences and outside == "solve":
             results.append(_shared(model, problem, nodes, beyond, special))
+            info.route[beyond.cpu().numpy()] = "solver"
             continue
         reasons += sentences
         results.append(model.routed(problem, nodes, special))
-    return results, once_each(reasons)
+    return results, once_each(reasons), info
 
 
 def once_each(sentences: Iterable[str]) -> list[str]:
@@ -84,7 +74,9 @@ def _shared(
         rows = beyond & (problem.time == time)
         p = problem[rows]
         try:
-            result[rows] = solve(replace(model.equation, horizon=time), p.u0, p.nu, p.alpha, p.s)
+            result[rows] = solve(
+                replace(model.equation, horizon=time), p.u0, p.nu, p.alpha, p.s, check_grid=False
+            )
         except UnstableError as error:
             raise UnstableError(error.reason, int(rows.nonzero()[error.sample])) from None
     return result

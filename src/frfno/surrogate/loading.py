@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from frfno.equations import Equation
+from frfno.equations import EQUATIONS, Equation, equation
 from frfno.files.storage import DamagedFileError, read_tensors, require_format
 from frfno.surrogate.surrogate import WEIGHTS_VERSION, Surrogate
 
@@ -29,10 +29,12 @@ def shipped() -> list[str]:
 def locate(source: str | Path) -> Path:
     """The file behind a shipped name, a run folder or a file.
 
-    "duhamel/NAME" are the weights that the first release shipped.
+    "two_level/NAME" is the shipped network alone, and "duhamel/NAME" an earlier one.
     """
     if isinstance(source, str) and source.removeprefix("duhamel/") in shipped():
         return SHIPPED / f"{source}.safetensors"
+    if isinstance(source, str) and source.removeprefix("two_level/") in shipped():
+        return SHIPPED / f"{source.removeprefix('two_level/')}.safetensors"
     path = Path(source).expanduser()
     path = path / LAST_CHECKPOINT if path.is_dir() else path
     if not path.is_file():
@@ -71,14 +73,18 @@ def load(source: str | Path | Equation, device: str | torch.device = "cpu") -> S
 
     Args:
         source: The name of shipped weights, such as "burgers"; a run folder; a checkpoint;
-            or a file from `Surrogate.save`. An equation gives the shipped weights in its units.
+            or a file from `Surrogate.save`. Any equation, or its name, gives a model that answers
+            by two grids, and by any shipped weights where those are the better.
     """
+    if (
+        isinstance(source, str)
+        and source in set(EQUATIONS) - set(shipped())
+        and not Path(source).exists()
+    ):
+        source = equation(source)
     if isinstance(source, Equation):
         if source.name not in shipped():
-            raise ValueError(
-                f"no weights are shipped for {source.name or type(source).__name__}, only for "
-                f"{', '.join(shipped())}: use frfno.solve, or train some with experiment=wide"
-            )
+            return Surrogate.untrained(source).to(device)
         return load(source.name, device).for_equation(source)
     path = locate(source)
     with path.open("rb") as file:
@@ -101,4 +107,5 @@ def load(source: str | Path | Equation, device: str | torch.device = "cpu") -> S
         surrogate.load_state_dict(state)
     except (KeyError, TypeError, RuntimeError) as error:
         raise DamagedFileError(f"{path} is damaged: its contents do not fit ({error})") from error
+    surrogate.two_grids |= isinstance(source, str) and source in shipped()
     return surrogate.requires_grad_(False).eval().to(device)

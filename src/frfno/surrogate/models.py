@@ -15,9 +15,10 @@ from frfno.networks.deeponet import DeepONet
 from frfno.networks.duhamel import Duhamel
 from frfno.networks.fno import FNO
 from frfno.networks.pdno import PDNO
-from frfno.networks.two_level import TwoLevel
+from frfno.networks.two_level import Silent, TwoLevel
 from frfno.networks.unet import UNet
 from frfno.surrogate.operators import DuhamelOperator, Operator, ResidualOperator
+from frfno.surrogate.two_grid import TwoGridOperator
 from frfno.surrogate.two_level import TwoLevelOperator
 
 ABLATIONS = ("none", "no_base", "no_dynfrac", "no_neighbors", "diagonal_propagator")
@@ -78,6 +79,7 @@ MODELS = {
     "unet": Model(UNet),
     "duhamel": Model(Duhamel, _duhamel, ("diagonal_propagator",), (1, 2, 3)),
     "two_level": Model(TwoLevel, _two_level, ("diagonal_propagator",), (1, 2, 3)),
+    "two_grid": Model(Silent, lambda ablation, base_steps: TwoGridOperator(False), (), (1, 2, 3)),
 }
 
 
@@ -170,7 +172,7 @@ def build_operator(
     operator = model.operator(ablation, base_steps)
     if extra and isinstance(operator, TwoLevelOperator):
         raise ValueError(
-            "model=two_level sizes its residual by the equation alone, so it takes no "
+            f"model={name} sizes its residual by the equation alone, so it takes no "
             "data.keys.extra: use duhamel, frfno or fno"
         )
     operator.expect(equation, extra)

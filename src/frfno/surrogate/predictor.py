@@ -4,7 +4,6 @@ from typing import Any, Protocol
 
 from frfno.equations import Equation
 from frfno.equations.problem import Fields, Problem
-from frfno.surrogate.calibration import Calibration
 from frfno.surrogate.operators import Operator
 from frfno.surrogate.ranges import Ranges, Samples
 
@@ -14,10 +13,11 @@ class Predictor(Protocol):
     equation: Equation
     operator: Operator
     ranges: Ranges
-    calibration: Calibration
     specialist: Any
 
     def __call__(self, problem: Problem) -> Fields: ...
+
+    def admit(self, problem: Problem) -> Problem: ...
 
     def routed(self, problem: Problem, nodes: int | None, special: Samples | None) -> Fields: ...
 

@@ -22,8 +22,7 @@ from frfno.labelled.records import record
 from frfno.runtime.allocator import require_memory
 from frfno.runtime.precision import is_transformed
 from frfno.solver.requests import at_times
-from frfno.surrogate import exporting, judging, ranges
-from frfno.surrogate.calibration import Calibration
+from frfno.surrogate import exporting, judging, ranges, routing
 from frfno.surrogate.models import build_operator
 from frfno.surrogate.ranges import Ranges, Samples
 from frfno.version import __version__
@@ -64,7 +63,7 @@ class Surrogate(nn.Module):
         )
         self.specialist: Surrogate | None = None  # answers for samples like its training set
         self.ranges: Ranges = {}
-        self.calibration: Calibration = {}
+        self.two_grids = False  # whether `predict` leaves the other samples to two grids
         self.config: dict[str, Any] = {}  # of the run that trained it
         self.provenance: dict[str, Any] = {}  # that run's steps, timings and hardware
 
@@ -75,7 +74,7 @@ class Surrogate(nn.Module):
             "equation": equations.describe(self.equation),
             "model": self.name,
             **{key: getattr(self, key) for key in _ARGUMENTS + _RECORDS},
-            **{key: getattr(self, key) for key in ("extra", "calibration") if getattr(self, key)},
+            **{key: getattr(self, key) for key in ("extra", "two_grids") if getattr(self, key)},
             **({} if self.specialist is None else {"specialist": self.specialist.describe()}),
         }
 
@@ -89,10 +88,23 @@ class Surrogate(nn.Module):
             )
         for key in _RECORDS:
             setattr(built, key, dict(description[key]))
-        built.calibration = dict(description.get("calibration", {}))
+        built.two_grids = bool(description.get("two_grids"))
         if "specialist" in description:
             built.specialist = cls.from_description(description["specialist"])
         return built
+
+    @classmethod
+    def untrained(cls, equation: Equation) -> Self:
+        """A model with no trained network, whose predictions are those of two grids."""
+        equation.require_known("load")
+        with torch.random.fork_rng(devices=[]):
+            built = cls(equation, "two_grid" if equation.ndim else "fno")
+        built.two_grids = True
+        return built.requires_grad_(False).eval()
+
+    @property
+    def has_network(self) -> bool:
+        return bool(self.ranges) or not self.two_grids
 
     def for_equation(self, equation: Equation) -> Self:
         """The same weights for another horizon, box or parameters, if units alone differ."""
@@ -101,7 +113,9 @@ class Surrogate(nn.Module):
         reason = (
             f"model={self.name} knows only its own units" if self.operator.trunk is None else None
         )
-        if reason := reason or unlike(self.equation, equation):
+        if (reason := reason or unlike(self.equation, equation)) and self.two_grids:
+            return self.untrained(equation).to(self.operator.std.device)
+        if reason:
             raise ValueError(
                 f"the weights for {self.equation.name} cannot serve this equation: {reason}. Use "
                 "frfno.solve, or train a model for it with experiment=wide"
@@ -146,7 +160,7 @@ class Surrogate(nn.Module):
                 f"model={self.name} returned shape {tuple(u.shape)} for fields of shape "
                 f"{tuple(problem.u0.shape)}: its forward must return (batch, outputs, *nodes)"
             )
-        return u
+        return problem.grid.confined(u)
 
     def answer(self, problem: Problem, nodes: int | None = None) -> Fields:
         """`predict` for a problem that is known to be valid, on the problem's device."""
@@ -197,12 +211,17 @@ class Surrogate(nn.Module):
         outside: str = "warn",
         extra: Array | None = None,
         resample: bool | None = None,
+        full_output: bool = False,
     ) -> Array:
         """u at the horizon or at other times, on any grid, differentiable in every argument.
 
         The arguments and result are those of `frfno.solve`. ν and the orders may be left out if
         the model was trained at one value of them. The two-level model answers at any
         time, a space-time model up to its horizon, and the others at the horizon alone.
+
+        A model that was loaded for an equation, or by a shipped name, leaves to two grids the
+        samples on which its network is not the better. `outside` then acts on their estimated
+        error. With `nodes`, `torch.func` or a gradient in time or weights, the network takes all.
 
         Args:
             time: One time, or one for each sample. Any other number of them means `snapshots`.
@@ -213,6 +232,7 @@ class Surrogate(nn.Module):
             outside: For samples outside the trained ranges: "warn" gives an
                 `ExtrapolationWarning`, "raise" refuses, and "solve" hands them to `frfno.solve`.
             extra: The further fields that the model was trained with, (batch, channel, *nodes).
+            full_output: Return a `PredictInfo` as well, which says which way each sample went.
         """
         if nodes is not None and not (isinstance(nodes, int) and nodes >= 8):
             raise ValueError(f"nodes={nodes!r} is not allowed: give a whole number of at least 8")
@@ -224,18 +244,30 @@ class Surrogate(nn.Module):
         model, extra = self.for_equation(plain.equation), plain.arguments.pop("extra")
         own = nodes if is_formula(u0) else None
         problem, restore = make_problem(model.equation, **plain.arguments, nodes=own)
+        if nodes is not None and own is None and not model.has_network:
+            raise ValueError("nodes has no effect, as this model has no network: leave it out")
         if nodes is not None:
             require_memory("nodes", nodes, 400 * nodes**problem.grid.ndim)
         problem = judging.with_extra(problem, extra, self.extra)
-        latest = math.inf if self.operator.trunk else self.equation.horizon
+        latest = math.inf if self.operator.trunk or self.two_grids else self.equation.horizon
         problems, stacked = at_times(problem, time, snapshots, latest)
         tensors = [a for a in (u0, nu, alpha, s, time, extra) if isinstance(a, torch.Tensor)]
         tensors += self.parameters() if torch.is_tensor(u0) else ()
         wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         # Inference mode is faster, but a user's code may use autograd, or keep its tensors.
         ours = self.operator.trunk and type(self.equation).__module__.startswith("frfno.")
-        with torch.inference_mode() if ours and not wanted else torch.set_grad_enabled(wanted):
-            results, reasons = judging.answers(model, [*map(self.admit, problems)], nodes, outside)
+        fixed = not any(t.requires_grad for t in (problems[0].time, *self.parameters()))
+        if self.two_grids and (
+            not model.has_network or (fixed and nodes == own and not is_transformed())
+        ):
+            if wanted and not fixed:
+                raise ValueError("two grids give no gradient in time: detach it")
+            results, reasons, info = routing.answers(model, problems, outside)
+        else:
+            with torch.inference_mode() if ours and not wanted else torch.set_grad_enabled(wanted):
+                results, reasons, info = judging.answers(
+                    model, [*map(self.admit, problems)], nodes, outside
+                )
         ranges.warn(reasons)
         result = torch.stack(results) if stacked or torch.is_tensor(u0) else results[0][None]
         if not bool((finite := result.flatten(2).sum((0, 2)).isfinite()).all()):
@@ -245,10 +277,13 @@ class Surrogate(nn.Module):
             )
         times = [float(posed.time[0].detach()) for posed in problems] if stacked else None
         u = restore(result if stacked else result[0])
-        return plain.restore(u, times, lambda: record(problem, model=self.name))
+        u = plain.restore(u, times, lambda: record(problem, model=self.name))
+        return (u, info) if full_output else u
 
     def usual(self, name: str) -> float:
         """The one value of nu, alpha or s at which the model was trained."""
+        if name != "alpha" and not (self.equation.ndim or self.ranges):
+            return 1.0
         low, high = self.ranges.get("nu_mean" if name == "nu" else name, (0.0, 1.0))
         varies = name == "nu" and self.ranges.get("nu_contrast", (1, 1))[1] > 1
         if varies or not math.isclose(low, high, rel_tol=1e-5):
@@ -259,6 +294,7 @@ class Surrogate(nn.Module):
         """The model at its horizon on one grid, unchecked, for `torch.func` and `torch.export`.
 
         It takes u0 and nu with all their axes, and alpha and s with one number for each sample.
+        It is the network alone, with no two grids behind it.
         """
         shape = tuple(nodes) if isinstance(nodes, Sequence) else (nodes,) * self.equation.ndim
         if len(shape) != self.equation.ndim or not all(type(n) is int and n >= 8 for n in shape):
@@ -266,6 +302,19 @@ class Surrogate(nn.Module):
                 f"nodes={nodes!r} is not allowed: give a whole number of at least 8, or "
                 f"{self.equation.ndim} of them"
             )
+        if self.name == "two_grid" or not self.has_network:
+            raise ValueError(
+                "only a pure network can be exported, and this model starts from a solve on a "
+                "coarse grid: train one with model=two_level or frfno"
+            )
+        if self.ranges.get("alpha", (0, 1))[1] > 1 and self.name not in (
+            "fno",
+            "unet",
+            "cno",
+            "pdno",
+            "deeponet",
+        ):
+            raise ValueError("a base field for alpha above 1 cannot be exported: use predict")
         if self.extra:
             raise ValueError("a model with further input fields cannot be exported: use predict")
         return exporting.OnGrid(self, self.equation.grid(shape))
@@ -273,9 +322,11 @@ class Surrogate(nn.Module):
     def export(self, path: str | Path, *, nodes: int | Sequence[int]) -> None:
         """Write `on_grid(nodes)` as .onnx or .pt2, in float32 and with a free batch size.
 
-        The written model is checked against `predict`. It does not check its inputs' ranges.
+        The written model is the network alone, and is checked against it. It does not check its
+        inputs' ranges, and has no two grids behind it.
         """
         own = copy.deepcopy(self).to("cpu", torch.float32).requires_grad_(False).eval()
+        own.two_grids = own.two_grids and not own.has_network
         exporting.export(own, Path(path).expanduser(), own.on_grid(nodes).grid)
 
     def admit(self, problem: Problem) -> Problem:

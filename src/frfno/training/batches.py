@@ -4,8 +4,9 @@ So every model sees the same batches, a resumed run needs no loader state, and a
 ranks share one global batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,6 +50,7 @@ class Batches:
         schedule: The grid and global batch size of each step, in a cycle.
         fields_per_pair: If set, the samples come in runs of this length that share their
             orders, and each batch is drawn from one run, as in the paper.
+        prepare: Adds to the labels on each grid what the model would compute in every step.
     """
 
     def __init__(
@@ -58,10 +60,11 @@ class Batches:
         seed: int,
         fields_per_pair: int | None = None,
         augment: bool = False,
+        prepare: Callable[[Any], Any] = lambda labels: labels,
     ) -> None:
         self.seed, self.fields_per_pair = seed, fields_per_pair
         self.pool = fields_per_pair or len(labels)
-        self.schedule = [(labels.sampled(grid), size) for grid, size in schedule]
+        self.schedule = [(prepare(labels.sampled(grid)), size) for grid, size in schedule]
         first = labels[:1]
         self.symmetries = first.problem.equation.symmetries if augment else ()
         self.levels = first.u.shape[1]
@@ -69,7 +72,7 @@ class Batches:
     def move_if_room(self, device: torch.device) -> None:
         """Keep the labels on a GPU if they take under a third of its free memory."""
         held = [(labels, size) for labels, size in self.schedule if isinstance(labels, Labels)]
-        needed = sum(5 * labels.u.nbytes for labels, _ in held)  # with their inputs
+        needed = sum(7 * labels.u.nbytes for labels, _ in held)  # with their inputs
         if held and device.type == "cuda" and 3 * needed < torch.cuda.mem_get_info(device)[0]:
             self.schedule = [(labels.to(device), size) for labels, size in held]
 
@@ -95,6 +98,9 @@ class Batches:
             alpha, s = (order[:1].expand(len(index)) for order in (problem.alpha, problem.s))
             drawn = replace(drawn, problem=(problem := replace(problem, alpha=alpha, s=s)))
         problem = replace(problem, time=problem.time * (level + 1) / self.levels)
-        target = drawn.u[torch.arange(len(index), device=index.device), level]
+        target = drawn.u[rows := torch.arange(len(index), device=index.device), level]
+        problem = (
+            problem if drawn.bases is None else replace(problem, base=drawn.bases[rows, level])
+        )
         seed = int(random.integers(2**31)) + slot
         return Batch(drawn, problem, target, len(index) * slots / size, part, parts, seed)

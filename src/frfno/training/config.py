@@ -87,7 +87,7 @@ def _require_family_used(settings: Settings) -> None:
             raise ValueError("the wide family has no effect with data.file: leave one out")
     elif settings.labels.kind == "paper" or settings.loss.residual_weight:
         raise ValueError("the wide family needs labels=accurate, and a model other than PINO")
-    elif data.family == "wide" and settings.model.name != "two_level":
+    elif data.family == "wide" and settings.model.name not in ("two_level", "two_grid"):
         raise ValueError(
             f"data.family=wide varies the time and the units, which model={settings.model.name} "
             "is not told: use model=two_level"

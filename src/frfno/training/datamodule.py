@@ -3,15 +3,19 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
 
+from frfno.data.cache import LabelCache
 from frfno.data.labels import Labels
 from frfno.data.plan import Plan, plan
 from frfno.evaluation.scoring import grid_key, label_error
 from frfno.settings import Config, Settings
+from frfno.surrogate.models import MODELS
+from frfno.surrogate.two_grid import two_grid_base
 from frfno.training.batches import Batch, Batches
 
 log = logging.getLogger(__name__)
@@ -56,12 +60,29 @@ class LabelDataModule(LightningDataModule):
         self.prepare_data()
         made, data = self.plan, self.settings.data
         self.batches = Batches(
-            self.train, made.batches, self.settings.seed, made.fields_per_pair, data.augment
+            self.train,
+            made.batches,
+            self.settings.seed,
+            made.fields_per_pair,
+            data.augment,
+            self._with_bases,
         )
+        self.validation = self._with_bases(self.validation)
         self.batches.move_if_room(self.device)
         rank, ranks = self._position
         if stage == "fit" and rank == 0 and min(size for _, size in made.batches) < ranks:
             log.warning("Batches smaller than the %d ranks grow to one sample for each", ranks)
+
+    def _with_bases(self, labels: Any) -> Any:
+        """Those of `model=two_grid`, which take a coarse solve each."""
+        model = self.settings.model
+        if model.name != "two_grid" or not isinstance(labels, Labels) or labels.bases is not None:
+            return labels
+        trunk = model.parameters.get("trunk", MODELS[model.name].options["trunk"])
+        cache = LabelCache(Path(self.settings.paths.data).expanduser(), self.device)
+        return cache.with_bases(
+            labels, f"two_grid{trunk}", lambda problem: two_grid_base(problem, trunk)
+        )
 
     def provenance(self) -> dict[str, Any]:
         """What a model that is trained on these labels records of them."""

@@ -23,6 +23,7 @@ from frfno.solver.solution import FLOOR, NOISE, TIGHTEST_SINGLE, Request, Soluti
 from frfno.solver.uniform.stability import net_rate
 
 _MOST_STEPS = 1024  # across the horizon, beside those that snapshots add
+_MOST_UNEVEN = 8  # snapshots; each costs steps and coefficients, and implicit steps pass them by
 _STABLE = 2.8  # the largest rate·step on the imaginary axis that fourth-order Runge-Kutta bears
 _LADDER = np.array([2, 3, 5, 8, 12, 18, 27, 41, 62, 93, 140, 210, 315, 473, _MOST_STEPS])
 
@@ -59,6 +60,8 @@ def solve(request: Request) -> Solution | None:
     size, tol, times = norms(request.problem.u0).max(1), request.tol, request.times
     single = tol >= TIGHTEST_SINGLE and bool((np.abs(np.log10(size + (size == 0))) < 8).all())
     solution, end = Solution.pending(request), float(times[-1])
+    if len(times) > _MOST_UNEVEN and np.ptp(spans := np.diff(times)) > 1e-9 * spans.mean():
+        return None
     if not single:
         request = replace(request, problem=request.problem_in(torch.float64))
     allowed = ~must_stay_local(request.problem, request.ends)
