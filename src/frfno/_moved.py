@@ -29,7 +29,8 @@ _MOVES = {
         "solver.adjoint": "gradients:node",
         "solver.implicit": "anderson clock:controller fused gauge:error_norm history linearisation "
         "march splitting sweeps tape tolerance:refinement",
-        "solver.shortcuts": "collocation exact exponential krylov",
+        "solver.collocation": "collocation:method",
+        "solver.shortcuts": "exact exponential krylov",
         "solver.uniform": "loop:integration residuals resolvent schemes stability stepper",
     },
     "studies": {"studies.harness": "bench comparison perturbed timing work_precision"},

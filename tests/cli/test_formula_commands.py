@@ -104,3 +104,18 @@ def test_an_unknown_name_is_pointed_at(refused):
     message = refused("train", "equation=formula", "equation.terms=u*(1 - sinn(u))")
     assert "^" in message
     assert "sin" in message.replace("sinn", "")
+
+
+def test_a_steady_state_on_a_disc(capsys):
+    disc = "equation.operator=integral", "equation.region=(x - 0.5)**2 + (y - 0.5)**2 < 0.16"
+    main(["steady", *disc, "nu=1", "s=0.5", "forcing=1", "nodes=33", "out=u.npy", "plot=true"])
+    assert np.load("u.npy")[16, 16] == pytest.approx(0.4 * 2 / np.pi, rel=2e-3)
+    assert "In space" in capsys.readouterr().out
+
+
+def test_a_wave_on_a_grid_of_its_choice(capsys):
+    rod = "equation=diffusion", "equation.ndim=1", "equation.horizon=0.5", "nu=1", "alpha=2", "s=1"
+    main(["solve", *rod, "u0=0", "rate0=pi*sin(pi*x)", "nodes=auto", "out=u.npy"])
+    u = np.load("u.npy")
+    assert np.abs(u - np.sin(np.linspace(0, np.pi, len(u)))).max() < 1e-3
+    assert "Chose nodes" in capsys.readouterr().out

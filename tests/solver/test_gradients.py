@@ -6,7 +6,7 @@ import torch
 from helpers import relative
 
 import frfno
-from frfno.studies.harness.known_solutions import own_equation
+from frfno.studies.harness.cases import own_equation
 
 CASES = {
     "burgers": ("burgers", {"beta": 3.0}, {}),

@@ -15,8 +15,9 @@ import frfno
 from frfno.numerics import filters
 from frfno.numerics.spectra import spectra
 from frfno.solver import methods
-from frfno.solver.shortcuts import collocation, exact, exponential, krylov
-from frfno.studies.harness.known_solutions import own_equation
+from frfno.solver.collocation import method as collocation
+from frfno.solver.shortcuts import exact, exponential, krylov
+from frfno.studies.harness.cases import own_equation
 
 pytestmark = pytest.mark.filterwarnings("error::frfno.AccuracyWarning")
 U0, NU = smooth(17)
@@ -67,11 +68,12 @@ def test_a_shortcut_is_taken_and_agrees_with_implicit_steps(monkeypatch, method,
     times = [given[0].horizon * share for share in (0.01, 0.37, 1)]
     with monkeypatch.context() as patch:
         patch.delattr(methods.refinement, "refine")
-        for other in set(methods._SHORTCUTS) - {method}:
+        for other in {*methods._SHORTCUTS, collocation} - {method}:
             patch.setattr(other, "solve", lambda *_, **__: None)
         u = frfno.solve(*given, tol=1e-4, snapshots=times)
     assert (u == frfno.solve(*given, tol=1e-4, snapshots=times)).all()
     monkeypatch.setattr(methods, "_SHORTCUTS", ())
+    monkeypatch.setattr(collocation, "suits", lambda *_: False)
     assert max(map(relative, u, frfno.solve(*given, tol=1e-6, snapshots=times))) < 1e-4
 
 

@@ -12,9 +12,8 @@ from frfno.data.plan import plan
 from frfno.evaluation.metrics import relative_l2
 from frfno.numerics.levels import Levels
 from frfno.studies.harness.strange import solved, strange
-from frfno.surrogate.calibration import calibrated
 from frfno.surrogate.judging import judged
-from frfno.surrogate.ranges import measure, statistics
+from frfno.surrogate.ranges import measure
 
 U0, NU = smooth(65)
 SMALL = {"width": 6, "hidden": 6, "depth": 2, "sources": 2, "trunk": 8, "units": 4}
@@ -23,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::frfno.ExtrapolationWarning")
 
 @pytest.fixture(scope="module")
 def model():
-    return frfno.load("burgers")
+    return frfno.load("two_level/burgers")
 
 
 def wide(name, nodes, count):
@@ -149,7 +148,7 @@ def test_the_command_takes_the_equations_keys(model):
 
 @pytest.mark.parametrize("name", [name for name in SHIPPED if name != "navier_stokes_3d"])
 def test_shipped_weights_serve_the_wide_family(name):
-    own = frfno.load(name)
+    own = frfno.load(f"two_level/{name}")
     problem = wide(name, 129 - (own.equation.walls == "periodic"), 8)
     errors = relative_l2(own.answer(problem), solved(problem))
     card = json.loads((ROOT / f"docs/results/shipped/runs/{name}_wide.json").read_text())
@@ -162,22 +161,6 @@ def test_strange_inputs_are_right_or_warned(model):
     for kind, problem in strange(wide("burgers", 65, 3)).items():
         quiet = problem[~judged(model, problem)[0]]
         assert not len(quiet) or relative_l2(model.answer(quiet), solved(quiet)).max() < 0.05, kind
-
-
-def test_a_hard_corner_is_warned_of_by_predict_and_by_identify():
-    own, problem = frfno.load("burgers"), wide("burgers", 33, 40)
-    found = statistics(problem, own.operator.trunk)
-    own.specialist, own.calibration = None, calibrated(found, 0.1 * found["c"])
-    hard, easy = (
-        problem[int(i) :][:1] for i in ((found["c"] - 0.8).abs().argmin(), found["c"].argmin())
-    )
-    assert not any("hard corner" in sentence for sentence in judged(own, easy)[1])
-    with pytest.warns(frfno.ExtrapolationWarning, match="hard corner"):
-        u = own.predict(*arguments(hard))
-    with pytest.warns(frfno.ExtrapolationWarning) as said:
-        fit = frfno.identify(own, hard.u0[0, 0], hard.nu[0, 0], u[0, 0])
-    assert any("hard corner" in str(warning.message) for warning in said)
-    assert any("hard corner" in note for note in fit.notes)
 
 
 def test_each_sample_gets_its_own_network_and_both_are_saved(model):

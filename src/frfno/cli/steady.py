@@ -52,7 +52,12 @@ def run(arguments: list[str]) -> None:
         infos.append(info)
         return u
 
-    values |= {"u0": values["guess"] or "0", "u0_key": values["guess_key"], "alpha": "1"}
+    values |= {
+        "u0": values["guess"] or "0",
+        "u0_key": values["guess_key"],
+        "alpha": "1",
+        "alpha_key": None,
+    }
     if not equation.ndim:
         guess = None if values["guess"] is None else odes.initial(values)
         odes.answer(

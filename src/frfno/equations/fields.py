@@ -15,6 +15,7 @@ from frfno.formulas.fields import on_nodes
 from frfno.formulas.tree import AXES, Node
 from frfno.numerics.grids import Grid
 from frfno.runtime.allocator import require_memory
+from frfno.runtime.devices import with_float64
 
 
 def is_formula(value: Any) -> bool:
@@ -99,3 +100,11 @@ class FieldFormula:
         fields = [torch.as_tensor(v, dtype=torch.float64) for v in values]
         where = next((f.device for f in fields if f.ndim), fields[0].device)
         return torch.stack([field.to(where).expand(grid.shape) for field in fields])[None]
+
+    def over(self, grid: Grid, device: torch.device, times: Sequence[float]) -> Tensor:
+        """Text at many times, as (time, 1, 1 or component, *nodes)."""
+        moments = torch.tensor(times, dtype=torch.float64).view(-1, *[1] * (1 + grid.ndim))
+        zero = moments.new_zeros(len(times), 1, *grid.shape, device=with_float64(device))
+        timed, constants = grid.at(moments.to(zero.device)), self.equation.formula_constants
+        fields = [on_nodes(tree, timed, constants, device) + zero for tree in self.trees]
+        return torch.stack(fields, 2)

@@ -58,6 +58,12 @@ class Problem:
             )
         return self._mapped(lambda tensor: tensor[samples])
 
+    def repeated(self, count: int) -> Self:
+        """Each sample so many times in a row."""
+        if len(self) == 1:
+            return self._mapped(lambda tensor: tensor.expand(count, *tensor.shape[1:]))
+        return self[np.arange(len(self)).repeat(count)]
+
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
         moved = self._mapped(lambda tensor: upload(tensor, torch.device(device), dtype))
         leaving = self.alpha.device.type == "cpu" != moved.alpha.device.type

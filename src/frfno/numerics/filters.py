@@ -38,7 +38,7 @@ class SmallFilter(Filter):
 
     def __init__(self, grid: Grid, dtype: torch.dtype) -> None:
         super().__init__(grid)
-        self.x, self.y = _matrices(grid.axes[0], dtype), _matrices(grid.axes[-1], dtype)
+        self.x, self.y = matrices(grid.axes[0], dtype), matrices(grid.axes[-1], dtype)
         self.left = None if grid.ndim == 1 else [matrix.T.copy() for matrix in self.x]
         self.spatial = (..., *[None] * grid.ndim)
 
@@ -52,9 +52,13 @@ class SmallFilter(Filter):
         return torch.from_numpy(self._products(u.numpy(), multiplier.numpy()))
 
     def _products(self, u: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
-        spectrum = (u if self.left is None else self.left[0] @ u) @ self.y[0]
+        if self.left is None:  # all lines in one product
+            spectrum = (u.reshape(-1, u.shape[-1]) @ self.y[0]).reshape(*u.shape[:-1], -1)
+            spectrum *= multiplier
+            return (spectrum.reshape(-1, spectrum.shape[-1]) @ self.y[1]).reshape(u.shape)
+        spectrum = self.left[0] @ u @ self.y[0]
         spectrum *= multiplier
-        return (spectrum if self.left is None else self.left[1] @ spectrum) @ self.y[1]
+        return self.left[1] @ spectrum @ self.y[1]
 
 
 class FoldedFilter(SmallFilter):
@@ -95,7 +99,11 @@ def filter_for(grid: Grid, like: Float[Tensor, "batch component *interior"]) -> 
     if not grid.fused or grid.ndim == 3:
         return Filter(grid)
     line = grid.ndim == 1
-    if (side <= transforms.LARGEST_MATRIX and rows <= 4) if line else side <= BLOCK:
+    if (
+        (side <= transforms.LARGEST_MATRIX and rows * side**2 <= BLOCK**3)
+        if line
+        else side <= BLOCK
+    ):
         return SmallFilter(grid, like.dtype)
     halved = (
         grid.ndim == 2 and BLOCK < side < 2 * BLOCK and all(a.ends and a.fast for a in grid.axes)
@@ -104,7 +112,7 @@ def filter_for(grid: Grid, like: Float[Tensor, "batch component *interior"]) -> 
 
 
 @constant
-def _matrices(axis: Axis, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
+def matrices(axis: Axis, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The analysis and the synthesis, each to multiply from the right."""
     (there, back), cpu = axis.transforms, torch.device("cpu")
     analysis = transforms.matrix(there, axis.nodes - 2 * axis.trimmed, dtype, cpu)
@@ -113,8 +121,8 @@ def _matrices(axis: Axis, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 @constant
 def _halves(axis: Axis, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """`_matrices` for the even and the odd modes, on the first half of the nodes."""
-    analysis, synthesis = _matrices(axis, dtype)
+    """`matrices` for the even and the odd modes, on the first half of the nodes."""
+    analysis, synthesis = matrices(axis, dtype)
     half = (len(analysis) + 1) // 2
     there, back = np.zeros((2, 2, half, half), analysis.dtype)
     for parity in range(2):

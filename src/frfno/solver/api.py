@@ -122,7 +122,7 @@ def solve(
         made, grid_error, unresolved = on(nodes)[2], None, None
     problem, restore, asked, driving, found, u, complaint, left = made
     if check_grid and grid_error is None and (asked.adaptive or full_output):
-        grid_error, unresolved = in_space(problem, asked, driving, u.detach(), left)
+        grid_error, unresolved = in_space(problem, asked, driving, u.detach(), left, found)
     for text, kind in (complaint, AccuracyWarning), (unresolved, ResolutionWarning):
         if text:
             warnings.warn(text, kind, stacklevel=2)

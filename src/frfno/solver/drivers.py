@@ -14,7 +14,9 @@ from frfno.solver.report import missed
 from frfno.solver.requests import Asked, on_steps
 from frfno.solver.resolution import CHECK_TOL, LIMIT, GridCheck, Snapshots
 from frfno.solver.slope import is_learned
-from frfno.solver.solution import Solution
+from frfno.solver.solution import TOL, Solution
+
+_FEW_STEPS = 40
 
 
 def solved(
@@ -34,7 +36,12 @@ def solved(
 
 
 def in_space(
-    problem: Problem, asked: Asked, forcing: Forcing | None, u: Snapshots, left: np.ndarray | None
+    problem: Problem,
+    asked: Asked,
+    forcing: Forcing | None,
+    u: Snapshots,
+    left: np.ndarray | None,
+    found: Solution,
 ) -> tuple[np.ndarray, str | None]:
     """The error in space, and any complaint of it."""
     if left is not None:
@@ -45,24 +52,26 @@ def in_space(
             "double coarse, or leave it out"
         )
 
-    def again(other: Problem, driving: Forcing | None) -> Snapshots:
+    def again(other: Problem, driving: Forcing | None, checked: bool) -> Snapshots:
         from frfno.solver.methods import integrate
 
         if not asked.adaptive:
             return other.grid.embed(uniformly(other, asked, driving, False, False)[0].u)
-        found = integrate(
-            other,
-            asked.times,
-            max(asked.tol, CHECK_TOL),
-            asked.max_steps,
-            driving,
-            asked.breakpoints,
+        tol = max(asked.tol, CHECK_TOL) if checked else TOL
+        made = integrate(
+            other, asked.times, tol, asked.max_steps, driving, asked.breakpoints, checked=checked
         )
-        return other.grid.embed(found.u)
+        return other.grid.embed(made.u)
 
     with torch.no_grad():
         check = GridCheck(problem, forcing, u, max(asked.times))
-        return (error := check.errors(again)), check.complaint(error)
+        error = check.errors(partial(again, checked=False), found.in_space)
+        # After many steps, an unchecked pass may owe its distance to those.
+        long = found.steps > _FEW_STEPS
+        if (doubted := (error > LIMIT) & (error < 1) & asked.adaptive & long).any():
+            settled = {b: float(error[b]) for b in np.flatnonzero(~doubted).tolist()}
+            error = check.errors(partial(again, checked=True), settled)
+        return error, check.complaint(error)
 
 
 def to_tolerance(

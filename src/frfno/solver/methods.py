@@ -9,14 +9,15 @@ import torch
 
 from frfno.equations.problem import Problem
 from frfno.solver.chunks import in_chunks
+from frfno.solver.collocation import method as collocation
 from frfno.solver.forcing import Forcing
 from frfno.solver.implicit import refinement
 from frfno.solver.implicit.tape import Tape
-from frfno.solver.shortcuts import Shortcut, collocation, exact, exponential, krylov
+from frfno.solver.shortcuts import Shortcut, exact, exponential, krylov
 from frfno.solver.signs import without_undershoot
 from frfno.solver.solution import Request, Solution
 
-_SHORTCUTS: Sequence[Shortcut] = exact, krylov, exponential, collocation  # as they are tried
+_SHORTCUTS: Sequence[Shortcut] = exact, krylov, exponential  # as they are tried
 
 
 def integrate(
@@ -29,28 +30,30 @@ def integrate(
     tapes: dict[int, Tape] | None = None,
     stretch: np.ndarray | None = None,
     shortcuts: bool = True,
+    checked: bool = True,
 ) -> Solution:
     """Solve each sample to `tol` if `max_steps` allow. Raises `UnstableError` on a blow-up.
 
-    Samples that take implicit steps leave them in `tapes`. `stretch` is as in `Request`, and for
-    problems without forcing.
+    Samples that take implicit steps leave them in `tapes`. `stretch`, which is for problems without
+    forcing, and `checked` are as in `Request`.
     """
     distinct, slots = np.unique(np.asarray(times, float), return_inverse=True)
     posed = replace(problem.fused().started(), equation=problem.equation.as_coupling())
-    shortcuts = shortcuts and forcing is None and not posed.is_driven()
     stretch = np.ones(len(problem)) if stretch is None else stretch
-    request = Request(posed, distinct[distinct > 0], tol, max_steps, stretch)
+    request = Request(posed, distinct[distinct > 0], tol, max_steps, stretch, checked)
     solution = Solution.pending(request)
     if not len(request.times):
         solution.error[:] = 0
-    for method in _SHORTCUTS if shortcuts else ():
-        if (open_ := solution.error > tol).any():
-            _try(method, request, (open_ & method.suits(request.problem)).nonzero()[0], solution)
+    for method in _SHORTCUTS if shortcuts and forcing is None and not posed.is_driven() else ():
+        if (open_ := solution.error > tol).any() and (open_ := open_ & method.suits(posed)).any():
+            _try(method, request, open_.nonzero()[0], solution)
     if len(samples := (solution.error > tol).nonzero()[0]):
         task = refinement.task_for(request, forcing, np.asarray(breakpoints, float), tapes)
-        samples = samples[problem.memory().order[samples].argsort(kind="stable")]  # like steps
-        work = partial(refinement.refine, task, solution=solution)
-        in_chunks(problem, samples, work, threads=forcing is None or not forcing.function)
+        if shortcuts and collocation.suits(task, samples):
+            work = partial(collocation.solve, task, solution=solution)
+            in_chunks(problem, samples, work, threads=False)
+    if len(samples := (solution.error > tol).nonzero()[0]):
+        refinement.solve(task, samples, solution)
     if forcing is None and len(request.times) and not (posed.is_timed() or posed.grid.data):
         with torch.no_grad():
             solution = without_undershoot(request.problem, solution)
@@ -68,6 +71,7 @@ def _try(method: Shortcut, request: Request, samples: np.ndarray, solution: Solu
     def work(chunk: np.ndarray) -> None:
         if (found := method.solve(request[chunk])) is not None:
             solution.put(chunk, found.u, found.error, found.steps)
+            solution.in_space.update({int(chunk[b]): v for b, v in found.in_space.items()})
 
     in_chunks(request.problem, samples, work, threads=False)
 
@@ -75,5 +79,4 @@ def _try(method: Shortcut, request: Request, samples: np.ndarray, solution: Solu
 def retrace(request: Request, samples: np.ndarray, tapes: dict[int, Tape]) -> None:
     """Take implicit steps for samples that a shortcut solved, as only those can be taken back."""
     task = refinement.task_for(request, None, np.empty(0), tapes)
-    work = partial(refinement.refine, task, solution=Solution.pending(request))
-    in_chunks(request.problem, samples, work, threads=True)
+    refinement.solve(task, samples, Solution.pending(request))

@@ -1,7 +1,7 @@
 """The error in space: from a second solve on half the nodes, unless all is evidently resolved."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,13 +93,17 @@ class GridCheck:
             / 3
         )
 
-    def errors(self, again: Again) -> np.ndarray:
-        """The estimate for each sample."""
+    def errors(self, again: Again, known: Mapping[int, float] = {}) -> np.ndarray:
+        """The estimate for each sample, where it is not `known`."""
         problem, grid = self.problem.detached(), self.problem.grid
         if not problem.equation.ndim:
             return np.zeros(len(problem))
-        error = np.maximum(np.max(list(self.signs().values()), 0), self._of_the_scheme())
-        if not len(rough := (error > _RESOLVED).nonzero()[0]):
+        error = np.zeros(len(problem))
+        if len(known) < len(problem):
+            error = np.maximum(np.max(list(self.signs().values()), 0), self._of_the_scheme())
+        error[list(known)] = 0
+        rough, error[list(known)] = (error > _RESOLVED).nonzero()[0], list(known.values())
+        if not len(rough):
             return error
         # An axis that is too short to halve is doubled.
         counts = [

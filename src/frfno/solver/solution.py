@@ -1,6 +1,6 @@
 """What every method of solving to a tolerance is asked, and what it answers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Request:
 
     Args:
         stretch: Each sample's own times are `times` multiplied by this.
+        checked: If not, a first pass of implicit steps is taken on trust.
     """
 
     problem: Problem
@@ -35,6 +36,7 @@ class Request:
     tol: float
     max_steps: int
     stretch: np.ndarray
+    checked: bool = True
 
     def __len__(self) -> int:
         return len(self.stretch)
@@ -55,12 +57,14 @@ class Request:
 class Solution:
     """u at the times asked for, and for each sample its estimated error and its steps.
 
-    A sample's error is infinite until some method has solved it.
+    A sample's error is infinite until some method has solved it. `in_space` has the error in space
+    of the samples whose method has measured that on its way.
     """
 
     u: Float[Tensor, "time batch component *interior"]
     error: np.ndarray
     steps: np.ndarray
+    in_space: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def pending(cls, request: Request) -> Self:
@@ -73,3 +77,6 @@ class Solution:
     ) -> None:
         self.u[:, upload(samples, self.u.device)] = u.to(self.u)
         self.error[samples], self.steps[samples] = error, steps
+
+    def note_in_space(self, samples: np.ndarray, errors: np.ndarray) -> None:
+        self.in_space.update(zip(samples.tolist(), errors.tolist(), strict=True))

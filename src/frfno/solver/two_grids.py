@@ -111,7 +111,7 @@ class TwoGrids:
         guess = grid.imposed(
             grid.hold(self._up(small) + response, grid.interior(problem.u0))
         ).contiguous()
-        known = self._up(slope) + left - pushed
+        known = self._up(_continued(coarse, slope) if problem.is_timed() else slope) + left - pushed
         weight = _STEP * problem.memory().weight(at)
         change, (weights,) = torch.zeros_like(guess), download(weight)
         solved, plain = np.zeros(len(problem), bool), replace(self.problem, time=at).fused()
@@ -172,3 +172,17 @@ class TwoGrids:
         )
         response = base_field(frozen)
         return response, right_hand_side(frozen, response)
+
+
+def _continued(problem: Problem, slope: State) -> State:
+    """The left side at nodes whose values the walls give, from the two nodes further in."""
+    grid, given = problem.grid, problem.prescribed()
+    for dim, axis in zip(grid.dims, grid.axes, strict=True):
+        if axis.ends and not axis.trimmed:
+            own, line = given.movedim(dim, 0), slope.movedim(dim, 0)
+            first, last = (
+                torch.where(own[i] & ~own[j], 2 * line[j] - line[k], line[i])[None]
+                for i, j, k in ((0, 1, 2), (-1, -2, -3))
+            )
+            slope = torch.cat([first, line[1:-1], last]).movedim(0, dim)
+    return slope

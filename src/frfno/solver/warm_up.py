@@ -1,13 +1,15 @@
 """Compile the solver's loops now, not in a first solve: python -m frfno.solver.warm_up"""
 
+from functools import partial
+
 import numpy as np
 import torch
 
-from frfno.solver.api import solve
+from frfno.solver import api
 
 
 def warm_up() -> None:
-    u0 = np.pad(np.ones((7, 7)), 1)
+    u0, solve = np.pad(np.ones((23, 23)), 1), partial(api.solve, check_grid=False)
     for dtype in (np.float32, np.float64):
         for nu in (1.0, 1 + u0):
             for name in ("burgers", "diffusion", "navier_stokes_2d"):

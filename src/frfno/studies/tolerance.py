@@ -14,7 +14,7 @@ from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
 from frfno.solver.api import solve
 from frfno.solver.report import AccuracyWarning
-from frfno.studies.harness import known_solutions
+from frfno.studies.harness import known_memories, known_solutions
 from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import machine
 
@@ -41,7 +41,8 @@ def trial(seed: int, families: Sequence[Any] = known_solutions.FAMILIES) -> Tria
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        u, info = solve(*given, tol=tol, snapshots=case.snapshots, full_output=True, **case.options)
+        options = {"full_output": True, "check_grid": False, **case.options}
+        u, info = solve(*given, tol=tol, snapshots=case.snapshots, **options)
     seconds, warned = (
         time.perf_counter() - start,
         any(w.category is AccuracyWarning for w in caught),
@@ -55,20 +56,20 @@ def run(bench: Bench) -> Outcome:
     count = bench.pick(360, 360, 4)
     first = count * bench.config().seed
     trials = [trial(seed) for seed in range(first, first + count)]
-    further = known_solutions.FURTHER
-    seeds = range(first, first + count // 6 * len(further))
-    trials += [trial(seed, further) for seed in seeds]
+    further = known_solutions.FURTHER, known_solutions.OPERATORS, known_memories.FAMILIES
+    for group, each in zip(further, (count // 6, count // 6, count // 10), strict=True):
+        trials += [trial(seed, group) for seed in range(first, first + each * len(group))]
     families = {t.family: [u for u in trials if u.family == t.family] for t in trials}
     with figures.canvas(bench.out / "tolerance.png", size=(6, 4.6)) as ((axes,),):
-        for name, group in families.items():
-            points = [(t.tol, max(t.error, 1e-11)) for t in group]
+        for name, own in families.items():
+            points = [(t.tol, max(t.error, 1e-11)) for t in own]
             axes.loglog(*zip(*points, strict=True), ".", label=name)
         if warned := [(t.tol, t.error) for t in trials if t.warned]:
             axes.loglog(*zip(*warned, strict=True), "kx", label="warned")
         axes.loglog([1e-6, 1e-2], [1e-6, 1e-2], "k-", linewidth=0.8, label="error = tol")
         axes.set(xlabel="tol", ylabel="true error at the worst snapshot (at least 1e-11)")
-        axes.legend(fontsize=8, loc="upper left")
-    rows = [_row(name, group) for name, group in (families | {"all": trials}).items()]
+        axes.legend(fontsize=6, loc="upper left", ncols=2)
+    rows = [_row(name, own) for name, own in (families | {"all": trials}).items()]
     header = ["truth", "problems", "warned", "silent and over 2 tol", "error / tol: median"]
     header += ["largest", "steps: median", "most", "seconds: median", "most"]
     note = f"Seeds from {first}, on {machine(hardware(torch.device('cpu')))}."

@@ -5,18 +5,21 @@ grids, and from there to a finer coarse grid for as long as their correction is 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from frfno.equations.problem import Fields, Problem
+from frfno.runtime.autograd import with_understudy
 from frfno.runtime.devices import upload
 from frfno.solver import fast
 from frfno.solver.report import UnstableError
 from frfno.surrogate import ranges
 from frfno.surrogate.predictor import Predictor
 
+_INPUTS = "u0", "nu", "alpha", "s"
 _FIRST = {1: 64, 2: 32, 3: 16}  # intervals of the first coarse grid, by dimension
 _ACCEPTED, WARNED = 0.015, 0.025  # estimates above which a finer one is tried, and the last doubted
 
@@ -42,7 +45,31 @@ class PredictInfo:
 def answers(
     model: Predictor, problems: Sequence[Problem], outside: str
 ) -> tuple[list[Fields], list[str], PredictInfo]:
-    """For one problem, or for the same at several times; what is left to warn of; and the ways."""
+    """For one problem, or for the same at several times; what is left to warn of; and the ways.
+
+    Two grids have first derivatives only. Higher ones are those of the network, if there is one.
+    """
+    inputs, notes = [getattr(problems[0], name) for name in _INPUTS], []
+    wanted = torch.is_grad_enabled() and any(v.requires_grad for v in inputs)
+    if not (wanted and model.has_network) or model.equation.tracked:
+        return _routed(model, problems, outside)
+
+    def posed(values: Sequence[Any]) -> list[Problem]:
+        return [replace(p, **dict(zip(_INPUTS, values, strict=True))) for p in problems]
+
+    def routed(*values: torch.Tensor) -> torch.Tensor:
+        notes.append(_routed(model, posed(values), outside))
+        return torch.stack(notes[0][0])
+
+    def by_network(*values: torch.Tensor) -> torch.Tensor:
+        return torch.stack([model.answer(model.admit(p)) for p in posed(values)])
+
+    return list(with_understudy(routed, by_network, *inputs)), *notes[0][1:]
+
+
+def _routed(
+    model: Predictor, problems: Sequence[Problem], outside: str
+) -> tuple[list[Fields], list[str], PredictInfo]:
     last = max(problems, key=lambda problem: float(problem.time.detach().max()))
     grid, info = last.grid, PredictInfo.of_network(len(last))
     shares = [float(p.time.max() / last.time.max()) if last.time.any() else 0.0 for p in problems]

@@ -20,6 +20,7 @@ from frfno.files.storage import write_tensors
 from frfno.labelled.data_arrays import unlabelled
 from frfno.labelled.records import record
 from frfno.runtime.allocator import require_memory
+from frfno.runtime.autograd import has_tangent
 from frfno.runtime.precision import is_transformed
 from frfno.solver.requests import at_times
 from frfno.surrogate import exporting, judging, ranges, routing
@@ -221,7 +222,8 @@ class Surrogate(nn.Module):
 
         A model that was loaded for an equation, or by a shipped name, leaves to two grids the
         samples on which its network is not the better. `outside` then acts on their estimated
-        error. With `nodes`, `torch.func` or a gradient in time or weights, the network takes all.
+        error. With `nodes`, `torch.func`, forward mode or a gradient in time or weights, the
+        network takes all; it also gives any second derivative.
 
         Args:
             time: One time, or one for each sample. Any other number of them means `snapshots`.
@@ -257,9 +259,8 @@ class Surrogate(nn.Module):
         # Inference mode is faster, but a user's code may use autograd, or keep its tensors.
         ours = self.operator.trunk and type(self.equation).__module__.startswith("frfno.")
         fixed = not any(t.requires_grad for t in (problems[0].time, *self.parameters()))
-        if self.two_grids and (
-            not model.has_network or (fixed and nodes == own and not is_transformed())
-        ):
+        reverse = not (is_transformed() or has_tangent(tensors))
+        if self.two_grids and (not model.has_network or (fixed and nodes == own and reverse)):
             if wanted and not fixed:
                 raise ValueError("two grids give no gradient in time: detach it")
             results, reasons, info = routing.answers(model, problems, outside)

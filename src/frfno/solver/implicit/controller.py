@@ -111,10 +111,20 @@ def _resolving_forcing(c: Any, origin: float, step: float, scales: np.ndarray) -
 
 
 @compiled
+def on_lattice(time: float, step: float) -> float:
+    """The nearest multiple of a power of two near an eighth of the step.
+
+    However many samples there are, their steps then end on few distinct times.
+    """
+    unit = 2.0 ** math.floor(math.log2(step / 6))
+    return np.rint(time / unit) * unit
+
+
+@compiled
 def propose_steps(
-    controllers: np.ndarray, times: np.ndarray, edges: np.ndarray, scales: np.ndarray
+    controllers: np.ndarray, times: np.ndarray, edges: np.ndarray, scales: np.ndarray, shared: bool
 ) -> None:
-    """Put the next step to try on each mesh."""
+    """Put the next step to try on each mesh; if `shared`, to end on the lattice."""
     for b in range(len(controllers)):
         c = controllers[b]
         if c.status != RUNNING:
@@ -136,6 +146,11 @@ def propose_steps(
         c.sigma[n] = end if count <= 1 else c.position + left / count
         c.origin[n], c.begin[n] = origin, c.count - (c.steps - c.start)
         before, after = c.position**c.power, c.sigma[n] ** c.power
+        if count <= 1:
+            after = length
+        elif shared and after > before * (1 + 1e-9):
+            after = on_lattice(after, after - before)
+            c.sigma[n] = after ** (1 / c.power)
         c.time, c.span = origin + after, c.sigma[n] / (c.sigma[n] - c.position)
         # An error δ made over a step τ is δ (τ/t)^(1-α) after a time t.
         c.persistence = min((after - before) / max(ahead - before, 1e-300), 1.0) ** (1 - c.alpha)

@@ -40,6 +40,52 @@ def _norms(u: np.ndarray, out: np.ndarray) -> None:
             out[b, c] = math.sqrt(total)
 
 
+def inverses(diagonal: State, matrix: Tensor) -> Tensor:
+    """For two or three components, by Cramer's rule."""
+    out = matrix.expand(len(diagonal), -1, -1, *diagonal.shape[2:]).clone(
+        memory_format=torch.contiguous_format
+    )
+    _invert(flat(diagonal), out.numpy().reshape(*out.shape[:3], -1))
+    return out
+
+
+@vectorised
+def _invert(diagonal: np.ndarray, m: np.ndarray) -> None:
+    """Each row is first divided by its diagonal, so that no units overflow the determinant."""
+    count, one = m.shape[1], m.dtype.type(1)
+    rows = np.empty(m.shape[1:], m.dtype)
+    for b in range(len(m)):
+        out, d = m[b], diagonal[b]
+        for r in range(count):
+            for c in range(count):
+                unit = one if r == c else one - one
+                for i in range(d.shape[1]):
+                    rows[r, c, i] = unit - out[r, c, i] / d[r, i]
+        for r in range(count):
+            for c in range(count):
+                into, (p, q), (u, v) = (
+                    out[c, r],
+                    ((r + 1) % count, (r + 2) % count),
+                    ((c + 1) % count, (c + 2) % count),
+                )
+                if count == 2:
+                    sign = one if r == c else -one
+                    for i in range(len(into)):
+                        into[i] = sign * rows[p, u, i]
+                else:
+                    for i in range(len(into)):
+                        into[i] = rows[p, u, i] * rows[q, v, i] - rows[p, v, i] * rows[q, u, i]
+        determinant = rows[1, 0]
+        determinant[:] = 0
+        for c in range(count):
+            for i in range(len(determinant)):
+                determinant[i] += rows[0, c, i] * out[c, 0, i]
+        for r in range(count):
+            for c in range(count):
+                for i in range(len(determinant)):
+                    out[r, c, i] /= determinant[i] * d[c, i]
+
+
 class Upwind:
     """Thomas's algorithm. On a ring, the last node is eliminated from the others."""
 

@@ -38,6 +38,7 @@ class Task:
         driven: For each sample and component, the largest norm of the forcing.
         tapes: If given, it is filled with the last pass of each sample, for gradients.
         fineness: A factor on the first pass's level.
+        checked: As in `Request`.
     """
 
     problem: Problem
@@ -49,6 +50,7 @@ class Task:
     driven: np.ndarray | None = None
     tapes: dict[int, Tape] | None = None
     fineness: float = 1.0
+    checked: bool = True
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,8 @@ class March:
 
     def _try_step(self, running: np.ndarray) -> None:
         controllers, plan = self.controllers, self.task.schedule
-        controller.propose_steps(controllers, plan.times, plan.edges, plan.scales)
+        shared = self.task.forcing is not None and self.task.forcing.function is not None
+        controller.propose_steps(controllers, plan.times, plan.edges, plan.scales, shared)
         times = self._times() if self.task.forcing is not None or self.timed else None
         ahead, known, weight, self.step.excess = self.history.step(controllers, times)
         if times is not None:

@@ -4,15 +4,19 @@ Controlling each step's error is not enough, as errors can add up or be amplifie
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from frfno.equations.walls import WallData
 from frfno.runtime.devices import upload
+from frfno.solver.chunks import in_chunks
 from frfno.solver.forcing import ROUNDING, Forcing
-from frfno.solver.implicit import controller
+from frfno.solver.implicit import controller, pilot
 from frfno.solver.implicit.controller import Schedule
 from frfno.solver.implicit.linearisation import pace
 from frfno.solver.implicit.march import March, Pass, Task
@@ -42,6 +46,8 @@ _UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.3, 1e-3, 40
 _UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
 _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is taken for a blow-up
 
+Passes = dict[int, list[tuple[float, int, torch.Tensor]]]  # each sample's levels, steps and results
+
 
 def task_for(
     request: Request,
@@ -49,14 +55,22 @@ def task_for(
     breakpoints: np.ndarray,
     tapes: dict[int, Tape] | None,
 ) -> Task:
+    """What drives the solve is surveyed for its jumps and its time scales."""
     problem, times, max_steps = request.problem, request.times, request.max_steps
     end = float(times[-1])
     times, jumps, scales, driven = times / end, breakpoints / end, np.empty(0), None
     jumps, fineness = jumps[jumps < 1], 1.0
     if forcing is not None:
-        survey = Survey(values(forcing), bool(forcing.function), end, jumps, most=max_steps // 40)
+        nodes, key = math.prod(problem.grid.shape), (end, *jumps)
+        if key not in forcing.surveys:
+            varies = bool(forcing.function)
+            forcing.surveys[key] = (
+                Survey(values(forcing), varies, end, jumps, max_steps // 40),
+                nodes,
+            )
+        survey, then = forcing.surveys[key]
         jumps, scales = survey.jumps, survey.scales
-        driven = np.broadcast_to(survey.size, problem.u0.shape[:2])
+        driven = np.broadcast_to(survey.size * (nodes / then) ** 0.5, problem.u0.shape[:2])
         if tapes is not None and forcing.function and forcing.tracked:
             survey = Survey(sensitivity(forcing), True, end, jumps, most=max_steps // 40)
             fineness = _UNSEEN_JUMP if len(survey.jumps) > len(jumps) else 1
@@ -83,7 +97,16 @@ def task_for(
         )
     schedule = Schedule(times, np.array([*edges, 1.0]), scales)
     return Task(
-        problem, schedule, request.ends, request.tol, max_steps, forcing, driven, tapes, fineness
+        problem,
+        schedule,
+        request.ends,
+        request.tol,
+        max_steps,
+        forcing,
+        driven,
+        tapes,
+        fineness,
+        request.checked,
     )
 
 
@@ -109,14 +132,50 @@ class _Sequence:
     breakdowns: tuple[float, ...] = ()
 
 
-def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
-    """Solve these samples into `solution`."""
+def solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
+    """Solve these samples into `solution`, after a pilot on a coarse grid where that pays."""
+    problem, forcing = task.problem, task.forcing
+    samples = samples[problem.memory().order[samples].argsort(kind="stable")]  # like steps
+    threads, forecasts = forcing is None or not forcing.function, {}
+    if task.tapes is None and task.checked and (grid := pilot.grid_for(problem)) is not None:
+        passes: Passes = {b: [] for b in samples.tolist()}
+        with suppress(ValueError):  # it blows up there, or the region is lost
+            coarse, tol = problem.regridded(grid), task.tol
+            driving = None if forcing is None else forcing.on(coarse)
+            trial = replace(task, problem=coarse, forcing=driving)
+            found = Solution.pending(Request(coarse, task.schedule.times, tol, 0, task.ends))
+            work = partial(refine, trial, solution=found, level=_first_level(task), passes=passes)
+            in_chunks(coarse, samples, work, threads=threads)
+            for b in samples[found.error[samples] <= tol].tolist():
+                forecasts[b] = pilot.forecast(coarse, passes[b], found, b, task.tol)
+    work = partial(refine, task, solution=solution, level=_first_level(task), forecasts=forecasts)
+    in_chunks(problem, samples, work, threads=threads)
+
+
+def _first_level(task: Task) -> float:
     level = min(max((1e-3 / task.tol) ** 0.25, 0.8), max(task.max_steps / 40, 0.3))
-    level *= task.fineness
+    return level * task.fineness
+
+
+def refine(
+    task: Task,
+    samples: np.ndarray,
+    solution: Solution,
+    level: float,
+    forecasts: Mapping[int, pilot.Forecast] = {},
+    passes: Passes | None = None,
+) -> None:
+    """Take passes from this level, or the one forecast, and note them in any `passes`."""
     unknown = np.full(task.problem.u0.shape[1], np.inf)
     spectral = task.problem.spectral_term() is not None
     waiting = [
-        _Sequence(sample, level, double, unknown, spectral)
+        _Sequence(
+            sample,
+            forecasts[sample].level if sample in forecasts else level,
+            double,
+            unknown,
+            spectral,
+        )
         for sample, double in zip(
             samples.tolist(), _needs_double(task, samples).tolist(), strict=True
         )
@@ -144,7 +203,15 @@ def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
             if finished[j]:
                 if task.tapes is not None:
                     task.tapes[sequence.sample] = result.tapes[j]
-                again = _estimate_error(task, sequence, result, j, apart[:, j], solution)
+                b, expected = sequence.sample, math.inf if task.checked else 0.0
+                if passes is not None:
+                    own = sequence.level, int(result.controllers["steps"][j]), u[:, j]
+                    passes[b] = [*passes[b], own] if sequence.stored_level else [own]
+                if b in forecasts and not sequence.stored_level:
+                    steps, one = int(result.controllers["steps"][j]), task.problem[b : b + 1]
+                    expected, in_space = forecasts[b].errors(one, u[:, j, None], steps, task.tol)
+                    solution.in_space.update({} if math.isnan(in_space) else {b: in_space})
+                again = _estimate_error(task, sequence, result, j, apart[:, j], solution, expected)
             else:
                 again = _recover(task, sequence, result, j)
             if again:
@@ -152,9 +219,18 @@ def refine(task: Task, samples: np.ndarray, solution: Solution) -> None:
 
 
 def _estimate_error(
-    task: Task, sequence: _Sequence, result: Pass, j: int, apart: np.ndarray, solution: Solution
+    task: Task,
+    sequence: _Sequence,
+    result: Pass,
+    j: int,
+    apart: np.ndarray,
+    solution: Solution,
+    expected: float,
 ) -> bool:
-    """Estimate the error of a pass, and say whether another must follow."""
+    """Estimate the error of a pass, and say whether another must follow.
+
+    A first pass has only what was `expected` of it.
+    """
     c, peak, tol = result.controllers[j], result.peak[j], task.tol
     steps, before = int(c["steps"]), int(solution.steps[sequence.sample])
     rounding = NOISE * float(torch.finfo(result.u.dtype).eps) * peak.max() / tol
@@ -162,9 +238,10 @@ def _estimate_error(
     drowned = not sequence.double and bool(((size < rounding) & (result.size[:, j] > 0)).any())
     size = np.maximum(size, rounding + 1e-300)
     lacking = 0.0
-    error, ratio = math.inf, 2.0 if c["forced_error"] < 1 else 0.0
+    error = max(expected, float(c["forced_error"])) if expected <= tol else math.inf
+    ratio = (_USUAL_REFINEMENT if expected < math.inf else 2.0) * (c["forced_error"] < 1)
     if sequence.stored_level:
-        gap = float((apart / size).max())
+        error, gap = math.inf, float((apart / size).max())
         stride = min(sequence.level / sequence.stored_level, max(steps / before, _LEAST_REFINEMENT))
         if steps > before or gap > 0:
             error = max(

@@ -11,6 +11,7 @@ contrast, and zero if either L or Λ is a multiple of the identity.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -21,11 +22,12 @@ from frfno.operators.base import Operator
 from frfno.operators.base import transposed as flipped
 from frfno.runtime.compiled import compiled, vectorised
 from frfno.runtime.devices import download, upload
-from frfno.solver.implicit import fused
+from frfno.solver.implicit import fused, sweeps
 from frfno.solver.implicit.linearisation import Jacobian, Reaction, rates
 from frfno.solver.implicit.preconditioner import MOST_GROWTH, Preconditioner, upwind_lines
 from frfno.solver.implicit.sweeps import spread
 
+_OUTRUNS = 0.5  # advection over damping, at the wavenumber where that is largest
 _NO_DIFFUSION = 1e12  # L over Λ's largest eigenvalue, where ν is zero
 
 
@@ -59,6 +61,7 @@ class Splitting:
     def prepare(self, weights: np.ndarray, jacobian: Jacobian) -> np.ndarray:
         reaction, velocities = jacobian.reaction, jacobian.velocities
         grid, operator = self.grid, self.operator
+        velocities = self._outrunning(weights, velocities) if grid.fused else velocities
         scalar = grid.fused and (reaction is None or reaction.shape[1] == 1)
         p, diagonal, growth = (self._fused if scalar else self._local)(
             weights, reaction, velocities
@@ -82,6 +85,29 @@ class Splitting:
             scaled.diagonal(0, -2, -1).add_(1)
             self.multiplier = torch.linalg.inv_ex(scaled).inverse
         return growth
+
+    def _outrunning(self, weights: np.ndarray, velocities: dict[int, State]) -> dict[int, State]:
+        """The velocities, less those of the samples in which no wave much outruns its damping.
+
+        There the iteration copes with them on any grid, while the splitting slows on a fine one.
+        """
+        if not velocities:
+            return velocities
+        nu, s = self.least_nu[:, None], self.operator.s.numpy()[:, None]
+        pace = sum(
+            np.abs(fused.flat(v)).max((1, 2))[:, None] * (2 / self.grid.spacing[axis])
+            for axis, v in velocities.items()
+        )
+        shares = np.geomspace(1 / max(self.grid.intervals), 1, 12)  # of the highest wavenumber
+        damping = weights[:, None] + nu * (2 * shares / min(self.grid.spacing)) ** (2 * s)
+        bearable = np.maximum(_OUTRUNS, 0.05 * np.sqrt(pace / weights[:, None]))
+        if (kept := (pace * shares / damping > bearable).any(1)).all():
+            return velocities
+        return {axis: v * spread(1.0 * kept, v) for axis, v in velocities.items() if kept.any()}
+
+    @cached_property
+    def least_nu(self) -> np.ndarray:
+        return fused.flat(self.nu).min((1, 2)) * (self.operator.mixing is None)
 
     def left(self, residual: State) -> State:
         return self._smoothed(residual) if self.transposed else self._along_lines(residual)
@@ -133,11 +159,9 @@ class Splitting:
         spatial = (..., *[None] * grid.ndim)
         diagonal = torch.addcmul(diagonal, q[spatial], nu)
         if reaction is not None and reaction.shape[1] > 1:
-            matrices = torch.diag_embed(torch.addcmul(weight, q[spatial], nu).movedim(1, -1))
-            inverse = torch.linalg.inv_ex(matrices - reaction.movedim((1, 2), (-2, -1))).inverse
-            self.inverse = (
-                inverse.movedim((-2, -1), (1, 2)) * gain[spatial].unsqueeze(2)
-            ).contiguous()
+            own = torch.addcmul(weight, q[spatial], nu)
+            inverse = fused.inverses if grid.fused and reaction.shape[1] <= 3 else sweeps.inverses
+            self.inverse = inverse(own, reaction).mul_(gain[spatial].unsqueeze(2))
         else:
             self.inverse = (gain[spatial] / diagonal).unsqueeze(2)
         return p, diagonal, fastest.max(1)

@@ -20,11 +20,7 @@ Signal = Callable[[np.ndarray], Float[Tensor, "time batch component values"]]
 
 
 def values(forcing: Forcing) -> Signal:
-    def at(t: float) -> Tensor:
-        field = forcing.problem.grid.interior(forcing(t))
-        return (field if field.stride(0) else field[:1]).flatten(2)
-
-    return lambda times: _stacked([at(t) for t in times.tolist()])
+    return lambda times: forcing.problem.grid.interior(forcing.over(times.tolist())).flatten(3)
 
 
 def _stacked(fields: list[Tensor]) -> Tensor:
@@ -96,27 +92,27 @@ class Survey:
     ) -> None:
         self.signal, self.end = signal, end
         first = signal(np.array([end / 2]))[0]
-        noise = np.random.RandomState(0).standard_normal((first.shape[2], 2))
+        noise = np.random.default_rng(0).standard_normal((first.shape[2], 2))
         self.directions = torch.from_numpy(noise).to(first.device)
         times = np.linspace(0, 1, CELLS + 1 if varies else 1)
         times[0] = 1e-3 / CELLS  # it may be singular at 0
         times[-1] *= 1 - ROUNDING
-        parts = np.array_split(times, min(len(times), 1 + len(times) * first.numel() // _AT_ONCE))
-        found_marks = [self._marks(part) for part in parts]
-        shape = np.broadcast_shapes(*(m.shape[1:] for m in found_marks))
-        marks = np.concatenate([np.broadcast_to(m, (len(m), *shape)) for m in found_marks])
+        self.at_once = max(1, _AT_ONCE // first.numel())
+        self.lead: tuple[int, ...] = first.shape[:2]
+        marks = self._marks(times)
         self.size, self.jumps, self.scales = marks[..., 0].max(0), given, np.empty(0)
         if not varies:
             return
         self.unit = 1 / np.where(self.size > 0, self.size, 1)[..., None]
-        marks = (marks * self.unit).reshape(len(times), -1)
-        marks[0] -= (marks[1] - marks[0]) * 1e-3
+        marks = marks * self.unit
         noise_level = 100 * torch.finfo(first.dtype).eps
-        found = self._find_jumps(times, marks, max(noise_level, 1e-7), most)
+        found = self._find_jumps(times, marks.reshape(len(times), -1), max(noise_level, 1e-7), most)
         self.jumps = np.concatenate(
             [given, [t for t in found if not np.isclose(given, t, 1e-9, 0).any()]]
         )
-        # A fourth difference is (cell / scale)⁴, unless it spans a jump.
+        # A fourth difference is (cell / scale)⁴, unless it spans a jump. A norm has kinks at zero.
+        marks = marks[..., 1:].reshape(len(times), -1)
+        marks[0] -= (marks[1] - marks[0]) * 1e-3
         roughness = np.maximum(np.abs(np.diff(marks, 4, axis=0)).max(1) - noise_level, 1e-300)
         for position in (self.jumps * CELLS).tolist():
             roughness[max(int(np.ceil(position - 4 - 1e-6)), 0) : int(position + 1e-6) + 1] = 1e-300
@@ -125,10 +121,13 @@ class Survey:
 
     def _marks(self, times: np.ndarray) -> np.ndarray:
         """The norm and two random projections of each sample's and component's field."""
-        field = self.signal(times * self.end).double()
-        return (
-            torch.cat([field.norm(dim=3, keepdim=True), field @ self.directions], 3).cpu().numpy()
-        )
+        parts = []
+        for start in range(0, len(times), self.at_once):
+            field = self.signal(times[start : start + self.at_once] * self.end).double()
+            norm = torch.linalg.vector_norm(field, dim=3, keepdim=True)
+            parts.append(torch.cat([norm, field @ self.directions], 3).cpu().numpy())
+            self.lead = np.broadcast_shapes(self.lead, field.shape[1:3])
+        return np.concatenate([np.broadcast_to(m, (len(m), *self.lead, 3)) for m in parts])
 
     def _find_jumps(
         self, times: np.ndarray, marks: np.ndarray, least: float, most: int
@@ -138,20 +137,22 @@ class Survey:
         around = np.pad(changes, ((2, 2), (0, 0)), "reflect")
         usual = np.median(np.lib.stride_tricks.sliding_window_view(around, 5, 0), -1)
         excess = np.abs(changes - usual).max(1)
-        found: list[float] = []
-        for cell in np.argsort(-excess, kind="stable")[: 2 * most].tolist():
-            if excess[cell] < least or len(found) == most:
-                break
-            ends, values = times[cell : cell + 2].tolist(), list(marks[cell : cell + 2])
-            while ends[1] - ends[0] > ROUNDING * ends[1] / 8:
-                middle = sum(ends) / 2
-                value = (self._marks(np.array([middle]))[0] * self.unit).ravel()
-                drift = usual[cell] * CELLS * (middle - ends[0])
-                halves = [np.abs(d - drift).max() for d in (value - values[0], values[1] - value)]
-                if max(halves) < excess[cell] / 3:
-                    break
-                side = int(halves[0] > halves[1])
-                ends[side], values[side] = middle, value
-            else:
-                found.append(ends[1])
-        return found
+        cells = np.argsort(-excess, kind="stable")[: 2 * most]
+        cells = cells[excess[cells] >= least]
+        ends, values = (np.stack([v[cells], v[cells + 1]]) for v in (times, marks))
+        found = np.full(CELLS, np.nan)
+        order = cells
+        while len(cells):
+            middle, own = ends.mean(0), np.arange(len(cells))
+            value = (self._marks(middle) * self.unit).reshape(len(cells), -1)
+            drift = usual[cells] * CELLS * (middle - ends[0])[:, None]
+            halves = np.abs(np.stack([value - values[0], values[1] - value]) - drift).max(2)
+            side = (halves[0] > halves[1]).astype(int)
+            ends[side, own], values[side, own] = middle, value
+            sharp, narrow = (
+                halves.max(0) >= excess[cells] / 3,
+                ends[1] - ends[0] <= ROUNDING * ends[1] / 8,
+            )
+            found[cells[sharp & narrow]] = ends[1, sharp & narrow]
+            cells, ends, values = cells[going := sharp & ~narrow], ends[:, going], values[:, going]
+        return found[order][np.isfinite(found[order])][:most].tolist()

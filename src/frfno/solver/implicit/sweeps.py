@@ -25,6 +25,12 @@ def spread(values: np.ndarray, like: State) -> Tensor:
     return upload(values.reshape(shape), like.device, like.dtype)
 
 
+def inverses(diagonal: State, matrix: Tensor) -> Tensor:
+    """(diagonal - matrix)⁻¹ at each node, as (batch, component, component, *interior)."""
+    whole = torch.diag_embed(diagonal.movedim(1, -1)) - matrix.movedim((1, 2), (-2, -1))
+    return torch.linalg.inv_ex(whole).inverse.movedim((-2, -1), (1, 2)).contiguous()
+
+
 class Sweeps:
     """The iterates of a step: u = guess + correction, where the correction is y smoothed.
 

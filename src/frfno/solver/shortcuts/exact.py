@@ -17,9 +17,9 @@ _TABLE_ERROR, _DIRECT_ERROR, _SYSTEM_ERROR = 3e-7, 1e-16, 1e-11
 
 
 def suits(problem: Problem) -> np.ndarray:
-    return problem.operator().is_diagonal() & (
-        problem.equation.is_linear and problem.memory().local is None
-    )
+    if not problem.equation.is_linear or problem.memory().local is not None:
+        return np.zeros(len(problem), bool)
+    return problem.operator().is_diagonal()
 
 
 def solve(request: Request) -> Solution | None:

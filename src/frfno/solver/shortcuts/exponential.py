@@ -7,7 +7,7 @@ by half until two solves agree. What needs too many, being stiff, is left to imp
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from frfno.equations.problem import Problem
 from frfno.numerics.spectra import RESOLVED, spectra
 from frfno.runtime.devices import upload
+from frfno.solver.chunks import in_chunks
 from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.sweeps import norms
 from frfno.solver.slope import source
@@ -24,6 +25,8 @@ from frfno.solver.uniform.stability import net_rate
 
 _MOST_STEPS = 1024  # across the horizon, beside those that snapshots add
 _MOST_UNEVEN = 8  # snapshots; each costs steps and coefficients, and implicit steps pass them by
+_FEW_STEPS = 8  # up to which threads do not pay, and a solve on half the nodes is tried
+_WORTH_HALVING, _EMPTY = 48, 0.1  # nodes an axis; and the share of `tol` that upper modes may hold
 _STABLE = 2.8  # the largest rate·step on the imaginary axis that fourth-order Runge-Kutta bears
 _LADDER = np.array([2, 3, 5, 8, 12, 18, 27, 41, 62, 93, 140, 210, 315, 473, _MOST_STEPS])
 
@@ -51,25 +54,33 @@ class _Space:
 
 
 def suits(problem: Problem) -> np.ndarray:
-    if problem.equation.diffusion is not None:
+    if not (local := problem.memory().is_local).any() or problem.equation.diffusion is not None:
         return np.zeros(len(problem), bool)
-    return problem.operator().is_diagonal() & problem.memory().is_local
+    return problem.operator().is_diagonal() & local
 
 
 def solve(request: Request) -> Solution | None:
     size, tol, times = norms(request.problem.u0).max(1), request.tol, request.times
     single = tol >= TIGHTEST_SINGLE and bool((np.abs(np.log10(size + (size == 0))) < 8).all())
-    solution, end = Solution.pending(request), float(times[-1])
+    solution = Solution.pending(request)
     if len(times) > _MOST_UNEVEN and np.ptp(spans := np.diff(times)) > 1e-9 * spans.mean():
         return None
     if not single:
         request = replace(request, problem=request.problem_in(torch.float64))
-    allowed = ~must_stay_local(request.problem, request.ends)
+    if request.max_steps >= _FEW_STEPS:
+        _on_half_the_nodes(request, solution)
     for spectral in (True, False):
-        chosen = ((solution.error > tol) & allowed).nonzero()[0]
-        space = _space(request[chosen], spectral) if len(chosen) else None
-        if space is None:
-            continue
+        _take_steps(request, solution, spectral)
+    return solution
+
+
+def _take_steps(request: Request, solution: Solution, spectral: bool) -> None:
+    """For the samples that are still open."""
+    tol, times, end = request.tol, request.times, float(request.times[-1])
+    if not (open_ := solution.error > tol).any():
+        return
+    chosen = (open_ & (spectral or ~must_stay_local(request.problem, request.ends))).nonzero()[0]
+    if len(chosen) and (space := _space(request[chosen], spectral)) is not None:
         if spectral:
             rate = _sweeping_rate(space, request.problem.grid.ndim) / _STABLE
         else:
@@ -83,9 +94,33 @@ def solve(request: Request) -> Solution | None:
             group, count = chosen[alike], np.sort(first[alike])[alike.sum() // 2]
             first[alike] = _MOST_STEPS
             steps = np.ceil(np.diff(times, prepend=0) / end * count - 1e-9).clip(1).astype(int)
-            whole = space if len(group) == len(chosen) else None
-            _refine(request, group, spectral, whole, steps, solution)
-    return solution
+            work = partial(_refine, request, spectral=spectral, steps=steps, solution=solution)
+            if count > _FEW_STEPS:
+                in_chunks(request.problem, group, work, threads=True)
+            else:
+                work(group, space=space if len(group) == len(chosen) else None)
+
+
+def _on_half_the_nodes(request: Request, solution: Solution) -> None:
+    """Mild flows whose upper modes are empty, and stay so."""
+    problem, grid, tol = request.problem, request.problem.grid, request.tol
+    if min(grid.shape) < _WORTH_HALVING or grid.ndim == 1 or problem.spectral_term() is None:
+        return
+    half = replace(grid, shape=tuple(n // 2 for n in grid.shape))
+    u0 = grid.resample(problem.u0, half).contiguous()
+    lost = norms(half.resample(u0, grid) - problem.u0) / (norms(problem.u0) + 1e-300)
+    if not len(chosen := (lost.max(1) < _EMPTY * tol).nonzero()[0]):
+        return
+    coarse = replace(problem, grid=half, u0=u0, nu=grid.by_cubics(problem.nu, half))
+    part = replace(request, problem=coarse, tol=(1 - 2 * _EMPTY) * tol, max_steps=_FEW_STEPS)[
+        chosen
+    ]
+    _take_steps(part, found := Solution.pending(part), True)
+    tail = np.array([found.in_space.get(b, np.inf) for b in range(len(chosen))])
+    if len(met := (tail < _EMPTY * tol).nonzero()[0]):
+        u = half.resample(found.u[:, upload(met, u0.device)], grid)
+        solution.put(chosen[met], u, found.error[met] + 2 * tail[met], found.steps[met])
+        solution.note_in_space(chosen[met], tail[met])
 
 
 def _sweeping_rate(space: _Space, ndim: int) -> Tensor:
@@ -111,9 +146,9 @@ def _refine(
     request: Request,
     samples: np.ndarray,
     spectral: bool,
-    space: _Space | None,
     steps: np.ndarray,
     solution: Solution,
+    space: _Space | None = None,
 ) -> None:
     before, gap = None, np.full(len(samples), np.inf)
     tol, spans = request.tol, np.diff(request.times, prepend=0)
@@ -134,6 +169,8 @@ def _refine(
             rounded = ((size < noise * peak.max(1, keepdims=True)) & (peak > 0)).any((0, 2))
             met = stable & (error <= tol) & (tail < RESOLVED) & ~rounded
             solution.put(samples[met], u[:, met], error[met], int(steps.sum()))
+            if spectral:
+                solution.note_in_space(samples[met], tail[met])
             # More steps do not help a front, nor a result that is lost in rounding.
             going, gap = ~met & ~((apart < 0.1) & ((tail >= RESOLVED) | rounded)), apart
         if not going.all():

@@ -6,7 +6,6 @@ Cole-Hopf's is of the PDE itself, on a grid that resolves it far below the toler
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,113 +15,33 @@ from pymittagleffler import mittag_leffler
 from scipy.integrate import solve_ivp
 
 from frfno import equations
-from frfno.equations import Equation
-from frfno.numerics.grids import DirichletGrid, Grid, PeriodicGrid
-
-
-@dataclass(frozen=True)
-class Case:
-    """The arguments of `solve`, and the true field at each snapshot as (time, component, …)."""
-
-    equation: Equation
-    u0: np.ndarray
-    nu: np.ndarray | float
-    alpha: float
-    s: float
-    snapshots: list[float]
-    truth: np.ndarray
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def error(self, u: np.ndarray) -> float:
-        """The largest over snapshots and components, with the floor that `tol` is promised for."""
-        fields = np.concatenate([self.u0.reshape(self.truth[:1].shape), self.truth])
-        sizes = np.linalg.norm(fields.reshape(*fields.shape[:2], -1), axis=2)
-        apart = (u.reshape(self.truth.shape) - self.truth).reshape(*sizes[1:].shape, -1)
-        return float(
-            (np.linalg.norm(apart, axis=2) / np.maximum(sizes[1:], 1e-6 * sizes.max(0))).max()
-        )
-
-
-def own_equation(
-    nonlinear: Callable[[torch.Tensor, Grid], torch.Tensor] | None = None,
-    ndim: int = 1,
-    components: int = 1,
-    *,
-    periodic: bool = False,
-    **parameters: Any,
-) -> Equation:
-    """An equation made as a user would make it, by subclassing."""
-    members: dict[str, Any] = {"ndim": ndim, "components": components, "coefficients": components}
-    members["domain"] = PeriodicGrid if periodic else DirichletGrid
-    if nonlinear is not None:
-        members["nonlinear"] = lambda self, u, grid: nonlinear(u, grid)
-    return type("Own", (Equation,), members)(**parameters)
-
-
-def dense_laplacian(shape: tuple[int, ...], s: float) -> np.ndarray:
-    """(-Δ)^s on the interior nodes of the unit box with zero walls."""
-    modes: np.ndarray = np.ones((1, 1))
-    squares = np.zeros(1)
-    for nodes in shape:
-        k = np.arange(1, nodes - 1)
-        modes = np.kron(
-            modes, np.sin(np.pi * k[:, None] * k / (nodes - 1)) / math.sqrt((nodes - 1) / 2)
-        )
-        squares = (squares[:, None] + (np.pi * k) ** 2).ravel()
-    return modes @ (squares[:, None] ** s * modes)
-
-
-def _log_uniform(random: Generator, low: float, high: float) -> float:
-    return math.exp(random.uniform(math.log(low), math.log(high)))
-
-
-def _orders(random: Generator) -> tuple[float, float]:
-    """Both ranges, with some mass at 1."""
-    return min(random.uniform(0.1, 1.15), 1.0), min(random.uniform(0.2, 1.15), 1.0)
-
-
-def _smooth(random: Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """A random sine series on the interior nodes, with largest value 1."""
-    u = random.standard_normal((4,) * len(shape))
-    for nodes in shape:
-        k = np.arange(1, 5)[:, None]
-        u = np.tensordot(u, np.sin(np.pi * k * np.arange(1, nodes - 1) / (nodes - 1)) / k, (0, 0))
-    return u / np.abs(u).max()
-
-
-def _medium(random: Generator, shape: tuple[int, ...], most: float) -> np.ndarray:
-    """ν on the interior nodes: smooth, in two phases, or different in every cell."""
-    g = _smooth(random, shape)
-    g = (g, np.sign(g - np.median(g)), random.random(g.shape))[random.integers(3)]
-    return _log_uniform(random, 1.5, most) ** ((g - g.min()) / np.ptp(g) - 0.5)
-
-
-def _times(random: Generator, horizon: float) -> list[float]:
-    return [*sorted(horizon * 10 ** random.uniform(-5, 0, random.integers(4))), horizon]
-
-
-def _walled(u: np.ndarray, ndim: int, mode: Any = "constant") -> np.ndarray:
-    return np.pad(u, [(0, 0)] * (u.ndim - ndim) + [(1, 1)] * ndim, mode)
-
-
-def _shape(random: Generator) -> tuple[int, ...]:
-    if random.random() < 0.5:
-        return (int(random.integers(17, 130)),)
-    return tuple(random.integers(9, 26, 2).tolist())
+from frfno.equations.arguments import make_problem
+from frfno.studies.harness.cases import (
+    Case,
+    any_medium,
+    any_orders,
+    any_shape,
+    any_times,
+    dense_laplacian,
+    log_uniform,
+    own_equation,
+    smooth_field,
+    walled,
+)
 
 
 def layered_medium(random: Generator) -> Case:
     """Linear diffusion at any contrast, at times with a pulse of forcing, by eigenvectors."""
-    shape, (alpha, s) = _shape(random), _orders(random)
-    horizon, amplitude = _log_uniform(random, 1e-4, 1e3), _log_uniform(random, 1e-6, 1e6)
-    nu = _medium(random, shape, 1e6) * _log_uniform(random, 1e-3, 10) / horizon**alpha
-    u0 = _smooth(random, shape)
+    shape, (alpha, s) = any_shape(random), any_orders(random)
+    horizon, amplitude = log_uniform(random, 1e-4, 1e3), log_uniform(random, 1e-6, 1e6)
+    nu = any_medium(random, shape, 1e6) * log_uniform(random, 1e-3, 10) / horizon**alpha
+    u0 = smooth_field(random, shape)
     u0 = amplitude * (u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)))
     root = np.sqrt(nu).ravel()
     rates, vectors = np.linalg.eigh(root[:, None] * dense_laplacian(shape, s) * root)
-    f = _smooth(random, shape) * amplitude / horizon**alpha * 30 * (random.random() < 0.3)
+    f = smooth_field(random, shape) * amplitude / horizon**alpha * 30 * (random.random() < 0.3)
     on = horizon * random.uniform(0, 0.9)
-    off, times = on + horizon * random.uniform(0.01, 0.1), _times(random, horizon)
+    off, times = on + horizon * random.uniform(0.01, 0.1), any_times(random, horizon)
 
     def relaxed(t: float, beta: float) -> np.ndarray:
         if t <= 0:
@@ -135,8 +54,8 @@ def layered_medium(random: Generator) -> Case:
         for t in times
     ]
     ndim, truth = len(shape), (np.stack(modes) @ vectors.T * root).reshape(-1, 1, *u0.shape)
-    options = {"forcing": lambda t: _walled(f, ndim) * (on <= t < off)} if f.any() else {}
-    fields = _walled(u0, ndim), _walled(nu, ndim, "edge")
+    options = {"forcing": lambda t: walled(f, ndim) * (on <= t < off)} if f.any() else {}
+    fields = walled(u0, ndim), walled(nu, ndim, "edge")
     # A term that vanishes without saying so keeps a third of them from the linear methods.
     hidden = (lambda u, _: 0 * u) if random.random() < 1 / 3 else None
     return Case(
@@ -145,14 +64,14 @@ def layered_medium(random: Generator) -> Case:
         alpha,
         s,
         times,
-        _walled(truth, ndim),
+        walled(truth, ndim),
         options,
     )
 
 
 def dense_flux(nu: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
     """-∇·(ν∇) and Λ^((s-1)/2) on the interior nodes of the unit box, from all nodes' ν."""
-    inner, both = _walled(np.ones([n - 2 for n in nu.shape], bool), nu.ndim).ravel(), []
+    inner, both = walled(np.ones([n - 2 for n in nu.shape], bool), nu.ndim).ravel(), []
     units, near = np.eye(nu.size).reshape(-1, *nu.shape)[inner], np.maximum(nu, 1e-300)
     for medium in np.ones_like(nu), near:
         total = 0.0
@@ -167,15 +86,18 @@ def dense_flux(nu: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _linear_case(random: Generator, operator: str, zeros: bool) -> Case:
     """By eigenvectors, in a medium that may be inert over a third of the box."""
-    shape, (alpha, s) = _shape(random), _orders(random)
+    shape, (alpha, s) = any_shape(random), any_orders(random)
     shape, horizon = (
         tuple(min(n, 17) if len(shape) > 1 else n for n in shape),
-        _log_uniform(random, 1e-4, 1e3),
+        log_uniform(random, 1e-4, 1e3),
     )
-    nu = _medium(random, shape, 1e6) * _log_uniform(random, 1e-3, 10) / horizon**alpha
-    g, u0, ndim = _smooth(random, shape), _smooth(random, shape), len(shape)
-    nu = _walled(nu * (g > np.quantile(g, 1 / 3)) if zeros else nu, ndim, "edge")
-    u0, times = u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)), _times(random, horizon)
+    nu = any_medium(random, shape, 1e6) * log_uniform(random, 1e-3, 10) / horizon**alpha
+    g, u0, ndim = smooth_field(random, shape), smooth_field(random, shape), len(shape)
+    nu = walled(nu * (g > np.quantile(g, 1 / 3)) if zeros else nu, ndim, "edge")
+    u0, times = (
+        u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)),
+        any_times(random, horizon),
+    )
     if operator == "flux":
         outer, root = dense_flux(nu, s)
     else:
@@ -183,10 +105,10 @@ def _linear_case(random: Generator, operator: str, zeros: bool) -> Case:
     rates, vectors = np.linalg.eigh(root @ outer @ root)  # the operator is outer·root²
     rates, start = rates.clip(0) + 0j, vectors.T @ root @ u0.ravel()
     modes = np.stack([start * mittag_leffler(-rates * t**alpha, alpha, 1.0).real for t in times])
-    truth = _walled(np.linalg.solve(root, vectors @ modes.T).T.reshape(-1, 1, *u0.shape), ndim)
+    truth = walled(np.linalg.solve(root, vectors @ modes.T).T.reshape(-1, 1, *u0.shape), ndim)
     hidden = (lambda u, _: 0 * u) if random.random() < 0.5 else None
     own = own_equation(hidden, ndim, horizon=horizon, operator=operator)
-    return Case(own, _walled(u0, ndim), nu, alpha, s, times, truth)
+    return Case(own, walled(u0, ndim), nu, alpha, s, times, truth)
 
 
 def ficks_law(random: Generator) -> Case:
@@ -197,6 +119,35 @@ def zeros_of_nu(random: Generator) -> Case:
     return _linear_case(random, str(random.choice(["spectral", "flux"])), zeros=True)
 
 
+def whole_space(random: Generator) -> Case:
+    """`integral`, perhaps in a region, or `stable`; by the operator's eigenvectors."""
+    shape, (alpha, s) = any_shape(random), any_orders(random)
+    shape, ndim = tuple(min(n, 49 if len(shape) == 1 else 17) for n in shape), len(shape)
+    horizon = log_uniform(random, 1e-4, 1e3)
+    options: dict[str, Any] = {"operator": "integral"}
+    if random.random() < 0.5:
+        options = {"operator": "stable", "skew": random.uniform(-1, 1) * (abs(s - 0.5) > 0.1)}
+    elif ndim == 2 and random.random() < 0.7:
+        options["region"] = "(x - 0.5)**2 + (y - 0.5)**2 < 0.22"
+    nu = any_medium(random, shape, 1e3) * log_uniform(random, 1e-3, 3) / horizon**alpha
+    u0, times = smooth_field(random, shape), any_times(random, horizon)
+    u0 = walled(u0 if random.random() < 0.5 else 1.0 * (u0 > np.median(u0)), ndim)
+    hidden = (lambda u, _: 0 * u) if random.random() < 0.5 else None
+    own, nu = own_equation(hidden, ndim, horizon=horizon, **options), walled(nu, ndim, "edge")
+    problem = make_problem(own, u0, nu, alpha, s)[0]
+    start, grid = problem.grid.interior(problem.u0), problem.grid
+    free = grid.free(torch.ones_like(start)).numpy().ravel() > 0
+    units = torch.from_numpy(np.eye(len(free))[free]).view(-1, *start.shape)
+    rates, vectors = np.linalg.eig(problem.operator().linear(units).flatten(1).numpy()[:, free].T)
+    modes, truth = (
+        np.linalg.solve(vectors, start.numpy().ravel()[free]),
+        np.zeros((len(times), len(free))),
+    )
+    for u, t in zip(truth, times, strict=True):
+        u[free] = (vectors @ (modes * mittag_leffler(-(rates + 0j) * t**alpha, alpha, 1.0))).real
+    return Case(own, u0, nu, alpha, s, times, walled(truth.reshape(-1, *start.shape[1:]), ndim))
+
+
 def driven_walls(random: Generator) -> Case:
     """Values, derivatives or Robin conditions that step at t = 0, by eigenvectors.
 
@@ -204,10 +155,10 @@ def driven_walls(random: Generator) -> Case:
     """
     n, (alpha, s), horizon = (
         int(random.integers(17, 100)),
-        _orders(random),
-        _log_uniform(random, 1e-4, 1e3),
+        any_orders(random),
+        log_uniform(random, 1e-4, 1e3),
     )
-    kinds = (1.0, 0.0), (_log_uniform(random, 0.1, 100), 1.0), (0.0, 1.0)
+    kinds = (1.0, 0.0), (log_uniform(random, 0.1, 100), 1.0), (0.0, 1.0)
     (a, b), (c, d) = ends = random.permutation(
         [kinds[random.integers(2)], kinds[random.integers(3)]]
     ).tolist()
@@ -232,11 +183,11 @@ def driven_walls(random: Generator) -> Case:
         second[node, [node, beside]] = 2 + 2 * h * leak * opening, -2
     values, vectors = np.linalg.eig(second[free, free])
     waves = np.maximum(2 * np.arcsin(np.sqrt(values.real / 4).clip(0, 1)), np.sqrt(values.real)) / h
-    nu = _medium(random, (n + 2,), 100) * _log_uniform(random, 1e-2, 3) / horizon**alpha
+    nu = any_medium(random, (n + 2,), 100) * log_uniform(random, 1e-2, 3) / horizon**alpha
     rates, vectors = np.linalg.eig(
         nu[free, None] * (vectors * waves ** (2 * s)) @ np.linalg.inv(vectors)
     )
-    u0, times = _smooth(random, (n + 2,)), _times(random, horizon)
+    u0, times = smooth_field(random, (n + 2,)), any_times(random, horizon)
     truth = np.zeros((len(times), 1, n))
     for u, t in zip(truth[:, 0], times, strict=True):
         modes = np.linalg.solve(vectors, u0[free]) * mittag_leffler(
@@ -255,20 +206,22 @@ def driven_walls(random: Generator) -> Case:
 
 def coupled_system(random: Generator) -> Case:
     """Two linear species that exchange or rotate, up to stiffly, by eigenvectors."""
-    shape, (alpha, s) = (int(random.integers(9, 34)),), _orders(random)
-    horizon = _log_uniform(random, 1e-4, 1e3)
-    nu = np.stack([_medium(random, shape, 100) for _ in range(2)]) * _log_uniform(random, 1e-3, 0.1)
-    turn, exchange = _log_uniform(random, 1, 20), _log_uniform(random, 1, 1e5)
+    shape, (alpha, s) = (int(random.integers(9, 34)),), any_orders(random)
+    horizon = log_uniform(random, 1e-4, 1e3)
+    nu = np.stack([any_medium(random, shape, 100) for _ in range(2)]) * log_uniform(
+        random, 1e-3, 0.1
+    )
+    turn, exchange = log_uniform(random, 1, 20), log_uniform(random, 1, 1e5)
     coupling = [[0, -turn], [turn, 0]], [[exchange, -exchange / 3], [-exchange, exchange / 3]]
     chosen = np.array(coupling[random.integers(2)]) / horizon**alpha
-    nu, u0 = nu / horizon**alpha, np.stack([_smooth(random, shape) for _ in range(2)])
+    nu, u0 = nu / horizon**alpha, np.stack([smooth_field(random, shape) for _ in range(2)])
     matrix = nu.reshape(-1, 1) * np.kron(np.eye(2), dense_laplacian(shape, s))
     rates, vectors = np.linalg.eig(matrix + np.kron(chosen, np.eye(shape[0] - 2)))
-    start, times = np.linalg.solve(vectors, u0.ravel()), _times(random, horizon)
+    start, times = np.linalg.solve(vectors, u0.ravel()), any_times(random, horizon)
     modes = np.stack([start * mittag_leffler(-(rates + 0j) * t**alpha, alpha, 1.0) for t in times])
-    truth = _walled((modes @ vectors.T).real.reshape(-1, *u0.shape), 1)
+    truth = walled((modes @ vectors.T).real.reshape(-1, *u0.shape), 1)
     system = own_equation(components=2, horizon=horizon, coupling=chosen)
-    return Case(system, _walled(u0, 1), _walled(nu, 1, "edge"), alpha, s, times, truth)
+    return Case(system, walled(u0, 1), walled(nu, 1, "edge"), alpha, s, times, truth)
 
 
 def manufactured(random: Generator) -> Case:
@@ -277,19 +230,19 @@ def manufactured(random: Generator) -> Case:
     Growth is kept mild, as no solver stays on a solution that amplifies its rounding errors.
     """
     name = random.choice(["burgers", "fisher_kpp", "allen_cahn", "burgers_vector", "coupled"])
-    shape, (alpha, s) = tuple(random.integers(9, 22, 2).tolist()), _orders(random)
-    horizon = _log_uniform(random, 1e-4, 1e3)
+    shape, (alpha, s) = tuple(random.integers(9, 22, 2).tolist()), any_orders(random)
+    horizon = log_uniform(random, 1e-4, 1e3)
     equation, pace = equations.equation(str(name), horizon=horizon), horizon**-alpha
     size = min(0.04 * pace, 1.0) if equation.components > 1 else 0.15
     if name == "burgers":
-        equation = equations.equation(equation, beta=_log_uniform(random, 0.1, 3) * pace)
+        equation = equations.equation(equation, beta=log_uniform(random, 0.1, 3) * pace)
     elif equation.components == 1:  # a negative ρ makes small fields decay, here up to stiffly
-        rho = random.choice([_log_uniform(random, 0.1, 1), -_log_uniform(random, 1, 1e4)])
+        rho = random.choice([log_uniform(random, 0.1, 1), -log_uniform(random, 1, 1e4)])
         equation = equations.equation(equation, rho=rho * pace)
     a, b, c = size * np.array(
-        [[_smooth(random, shape) for _ in range(equation.components)] for _ in "abc"]
+        [[smooth_field(random, shape) for _ in range(equation.components)] for _ in "abc"]
     )
-    nu = _medium(random, shape, 1e4) * _log_uniform(random, 1e-2, 1) * pace
+    nu = any_medium(random, shape, 1e4) * log_uniform(random, 1e-2, 1) * pace
     laplacian, grid = dense_laplacian(shape, s), equation.grid(shape)
     coupling = np.array(equation.coupling or np.zeros((len(a), len(a))))
 
@@ -305,14 +258,14 @@ def manufactured(random: Generator) -> Case:
             coupling, u, 1
         )
         nonlinear = equation.nonlinear(torch.from_numpy(u[None]), grid)[0].numpy()
-        return _walled(caputo * pace + linear - nonlinear, 2)
+        return walled(caputo * pace + linear - nonlinear, 2)
 
-    times = _times(random, horizon)
-    truth = _walled(np.stack([solution(t) for t in times]), 2)
+    times = any_times(random, horizon)
+    truth = walled(np.stack([solution(t) for t in times]), 2)
     return Case(
         equation,
-        _walled(a, 2),
-        _walled(nu, 2, "edge"),
+        walled(a, 2),
+        walled(nu, 2, "edge"),
         alpha,
         s,
         times,
@@ -323,12 +276,12 @@ def manufactured(random: Generator) -> Case:
 
 def stiff_reaction(random: Generator) -> Case:
     """Allen-Cahn, Fisher-KPP or a Brusselator at α = 1, by SciPy's Radau method."""
-    shape, s = (int(random.integers(17, 50)),), _orders(random)[1]
-    horizon = _log_uniform(random, 1e-4, 1e3)
-    kind, u0 = random.integers(3), _smooth(random, shape)[None]
-    rho = _log_uniform(random, 1, (2000, 2000, 20)[kind]) / horizon
-    u0 = (u0 * _log_uniform(random, 1e-4, 1), u0**8, np.concatenate([1 + u0 / 2, 3 + u0]))[kind]
-    nu = _medium(random, shape, 1e3) * _log_uniform(random, 1e-3, 0.3) / horizon
+    shape, s = (int(random.integers(17, 50)),), any_orders(random)[1]
+    horizon = log_uniform(random, 1e-4, 1e3)
+    kind, u0 = random.integers(3), smooth_field(random, shape)[None]
+    rho = log_uniform(random, 1, (2000, 2000, 20)[kind]) / horizon
+    u0 = (u0 * log_uniform(random, 1e-4, 1), u0**8, np.concatenate([1 + u0 / 2, 3 + u0]))[kind]
+    nu = any_medium(random, shape, 1e3) * log_uniform(random, 1e-3, 0.3) / horizon
     nu = nu if random.random() < 0.6 else np.full_like(nu, nu.mean())
     laplacian = dense_laplacian(shape, s)
 
@@ -342,23 +295,23 @@ def stiff_reaction(random: Generator) -> Case:
         u = y.reshape(u0.shape)
         return (np.stack(reaction(u)) - nu * (u @ laplacian)).ravel()
 
-    times = _times(random, horizon)
+    times = any_times(random, horizon)
     found = solve_ivp(slope, (0, horizon), u0.ravel(), "Radau", times, rtol=1e-10, atol=1e-14)
     if not found.success:
         raise RuntimeError(f"SciPy did not solve the reference: {found.message}")
     own = own_equation(
         lambda u, _: torch.stack(reaction(u.unbind(1)), 1), 1, len(u0), horizon=horizon
     )
-    truth = _walled(found.y.T.reshape(-1, *u0.shape), 1)
-    return Case(own, _walled(u0, 1), _walled(nu, 1, "edge")[None, None], 1.0, s, times, truth)
+    truth = walled(found.y.T.reshape(-1, *u0.shape), 1)
+    return Case(own, walled(u0, 1), walled(nu, 1, "edge")[None, None], 1.0, s, times, truth)
 
 
 def cole_hopf(random: Generator) -> Case:
     """Viscous Burgers on a ring: u = -2ν ∂ₓ log φ, where φ obeys the heat equation."""
-    horizon, x = _log_uniform(random, 1e-4, 1e3), np.arange(512) / 512
-    nu, k = _log_uniform(random, 3e-3, 0.1) / horizon, 2 * np.pi * np.arange(257)
+    horizon, x = log_uniform(random, 1e-4, 1e3), np.arange(512) / 512
+    nu, k = log_uniform(random, 3e-3, 0.1) / horizon, 2 * np.pi * np.arange(257)
     start = np.fft.rfft(np.exp(random.uniform(0.5, 3) * np.cos(2 * np.pi * x + random.random())))
-    times = _times(random, horizon)
+    times = any_times(random, horizon)
     heat = start * np.exp(-nu * k**2 * np.array([0, *times])[:, None])
     u = -2 * nu * np.fft.irfft(1j * k * heat) / np.fft.irfft(heat)
     burgers = own_equation(
@@ -372,6 +325,7 @@ FAMILIES = (layered_medium, coupled_system, manufactured, layered_medium, stiff_
 
 # These have seeds of their own, so that the others keep theirs.
 FURTHER = (ficks_law, zeros_of_nu, driven_walls)
+OPERATORS = (whole_space,)
 
 
 def drawn(
@@ -379,4 +333,4 @@ def drawn(
 ) -> tuple[str, Case, float]:
     """The name of a seed's family, its problem, and a tolerance."""
     random, family = np.random.default_rng(seed), families[seed % len(families)]
-    return family.__name__.replace("_", " "), family(random), _log_uniform(random, 1e-6, 1e-2)
+    return family.__name__.replace("_", " "), family(random), log_uniform(random, 1e-6, 1e-2)

@@ -1,0 +1,75 @@
+"""Which samples take panels, and when their result is believed."""
+
+import math
+
+import numpy as np
+import torch
+
+from frfno.solver.collocation.march import Collocation
+from frfno.solver.collocation.panel import TINY
+from frfno.solver.collocation.system import System
+from frfno.solver.implicit.linearisation import must_stay_local
+from frfno.solver.implicit.march import Task
+from frfno.solver.solution import Solution
+
+_MOST_NODES, _MOST_VALUES = 520, 6000  # of a grid, and in the whole batch
+_MOST_WORK = 1e7  # for factors: the batch, times the square of its values, times their reach
+_MOST_MISMATCH = 8.0  # of ν and of the operator, up to which the modes of a uniform ν will do
+_LOWEST_ORDER, _TIGHTEST = 0.1, 1e-8  # beyond which times underflow, and the weights' error shows
+# Up to so many e-folds of growth, errors merely add, and one pass will do. Growth by finite
+# differences is not seen, so there the panels are counted instead.
+_FEW_FOLDS, _FEW_PANELS = 2.5, 4
+_TIGHTER = 30  # each further pass, which checks the one before
+
+
+def suits(task: Task, samples: np.ndarray) -> bool:
+    problem = task.problem
+    values, memory = math.prod(problem.u0.shape[1:]), problem.memory()
+    small = math.prod(problem.grid.shape) <= _MOST_NODES and len(samples) * values <= _MOST_VALUES
+    return bool(
+        small
+        and problem.grid.fused
+        and task.tapes is None
+        and task.tol >= _TIGHTEST
+        and memory.is_tabled
+        and memory.order.min() >= _LOWEST_ORDER
+        and problem.spectral_term() is None
+        and not must_stay_local(problem, task.ends).any()
+    )
+
+
+def solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
+    """Put into `solution` those of the samples for which it succeeds."""
+    system = System(task, samples, 8 if task.tol > 2e-6 else 10)
+    values, operator = system.u0.shape[1], system.operator
+    banded = values == system.nodes and operator.grid.ndim == 1 and operator.grid.axes[0].ends
+    banded = banded and operator.differences and operator.is_classical
+    may_factorise = len(samples) * values**2 * min(values, 30 if banded else values) <= _MOST_WORK
+    if (factorising := values <= TINY or not _modes_suit(system)) and not may_factorise:
+        return
+    few = _FEW_PANELS if system.linearisation.reach else math.inf
+    before = None
+    for tolerance in task.tol / 2 / _TIGHTER ** np.arange(3):
+        found = Collocation(system, tolerance, factorising, may_factorise)
+        try:
+            if not found.run():
+                return
+        except np.linalg.LinAlgError:
+            return
+        if before is not None:
+            error = (system.norms(found.u - before.u) / found.size).max((1, 2)) / 2
+        else:
+            error = (found.error / found.size).max((1, 2))
+            doubted = (found.folds > _FEW_FOLDS) | (len(found.past) > few)
+            error = np.where(doubted, np.inf, error) if task.checked else 0 * error
+        if (error <= task.tol).all():
+            break
+        before, factorising = found, found.factorising
+    met = (error <= task.tol) & (found.peak.max(1) < torch.finfo(solution.u.dtype).max)
+    u = system.fields(found.u[met].swapaxes(0, 1)).unflatten(0, (found.u.shape[1], int(met.sum())))
+    solution.put(samples[met], u, error[met], len(found.past) * system.degree)
+
+
+def _modes_suit(system: System) -> bool:
+    alike = (system.nu.max(2) <= _MOST_MISMATCH * system.nu.min(2)).all()
+    return alike and not system.linearisation.reach and system.operator.mismatch() <= _MOST_MISMATCH
