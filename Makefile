@@ -27,7 +27,7 @@ docs: $(READY)  ## build the manual into build/site
 	PATH="$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 gallery: $(READY)  ## draw the pictures of the gallery
-	for name in layers pattern flow sensors medium own_file; do \
+	for name in layers pattern flow shape sensors tracer medium own_file; do \
 		$(BIN)/python examples/$$name.py docs/gallery/$$name.png || exit; done
 	$(BIN)/python examples/monte_carlo.py 2000 docs/gallery/monte_carlo.png
 

@@ -1,4 +1,4 @@
-"""Two problems as other libraries solve them. The race times these, and the tests compare them."""
+"""Problems as other libraries solve them. The race times these, and the tests compare them."""
 
 import numpy as np
 
@@ -27,7 +27,19 @@ def allen_cahn():
     return equation, u0, 0.05 * (1 + 0.5 * np.cos(2 * np.pi * x)), 0.7, 0.75
 
 
-def pycaputo_reaction(steps, grading=2.0):
+def stiff_allen_cahn(alpha=0.7):
+    """The same with a reaction so fast that it needs implicit steps."""
+    equation, u0, nu, _, s = allen_cahn()
+    return frfno.equation(equation, rho=60.0), u0, nu, alpha, s
+
+
+def _matrix(nu, s):
+    k = np.arange(1, len(nu) - 1)
+    sines = np.sin(np.pi * np.outer(k, k) / (len(nu) - 1)) * np.sqrt(2 / (len(nu) - 1))
+    return sines * (np.pi * k) ** (2 * s) @ sines
+
+
+def pycaputo_reaction(steps, grading=2.0, given=None):
     """A function that solves `allen_cahn` by trapezoidal steps, given the matrix and Jacobian."""
     from pycaputo.controller import make_graded_controller
     from pycaputo.derivatives import CaputoDerivative
@@ -35,15 +47,13 @@ def pycaputo_reaction(steps, grading=2.0):
     from pycaputo.fode.caputo import Trapezoidal
     from pycaputo.stepping import evolve
 
-    equation, u0, nu, alpha, s = allen_cahn()
-    k = np.arange(1, len(u0) - 1)
-    sines = np.sin(np.pi * np.outer(k, k) / (len(u0) - 1)) * np.sqrt(2 / (len(u0) - 1))
-    matrix, rho = nu[1:-1, None] * (sines * (np.pi * k) ** (2 * s) @ sines), equation.rho
+    equation, u0, nu, alpha, s = given or allen_cahn()
+    matrix, rho = nu[1:-1, None] * _matrix(nu, s), equation.rho
 
     def run():
         control = make_graded_controller(0.0, equation.horizon, nsteps=steps, r=grading)
         method = Trapezoidal(
-            ds=(CaputoDerivative(alpha),) * len(k),
+            ds=(CaputoDerivative(alpha),) * len(matrix),
             control=control,
             source=lambda t, u: rho * (u - u**3) - matrix @ u,
             source_jac=lambda t, u: np.diag(rho * (1 - 3 * u * u)) - matrix,
@@ -53,3 +63,135 @@ def pycaputo_reaction(steps, grading=2.0):
         return np.pad([event for event in events if isinstance(event, StepCompleted)][-1].y, 1)
 
     return run
+
+
+def brusselator():
+    """The arguments of `frfno.solve` for a fractional ODE system on its way to a cycle."""
+    terms = {"u": "1 - 4*u + u**2*v", "v": "3*u - u**2*v"}
+    return frfno.equation("formula", terms=terms, ndim=0, horizon=10.0), [1.0, 2.0], None, 0.8
+
+
+def pycaputo_system(steps):
+    """A function that solves `brusselator` by the predictor-corrector method."""
+    from pycaputo.controller import make_fixed_controller
+    from pycaputo.derivatives import CaputoDerivative
+    from pycaputo.fode.caputo import PECE
+    from pycaputo.stepping import evolve
+
+    equation, u0, _, alpha = brusselator()
+
+    def source(t, y):
+        made = y[0] ** 2 * y[1] - 3 * y[0]
+        return np.array([1 - y[0] + made, -made])
+
+    def run():
+        control = make_fixed_controller(step := equation.horizon / steps, 0.0, equation.horizon)
+        orders = (CaputoDerivative(alpha),) * 2
+        method = PECE(orders, control, source, (np.array(u0),), corrector_iterations=1)
+        return list(evolve(method, dtinit=step))[-1].y
+
+    return run
+
+
+def scipy_bdf(tol):
+    """A function that solves `stiff_allen_cahn` at α = 1, given the matrix and Jacobian."""
+    from scipy.integrate import solve_ivp
+
+    equation, u0, nu, _, s = stiff_allen_cahn(1.0)
+    matrix, rho = nu[1:-1, None] * _matrix(nu, s), equation.rho
+
+    def run():
+        found = solve_ivp(
+            lambda t, u: rho * (u - u**3) - matrix @ u,
+            (0, equation.horizon),
+            u0[1:-1],
+            "BDF",
+            jac=lambda t, u: np.diag(rho * (1 - 3 * u * u)) - matrix,
+            rtol=tol,
+            atol=tol / 100,
+        )
+        return np.pad(found.y[:, -1], 1)
+
+    return run
+
+
+def medium():
+    """The arguments of `frfno.solve` for linear diffusion with a varying ν at 33²."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, 33)] * 2, indexing="ij")
+    u0 = np.exp(-((x - 0.4) ** 2 + (y - 0.5) ** 2) / 0.02) * np.sin(np.pi * x) * np.sin(np.pi * y)
+    nu = 0.1 * np.exp(0.5 * np.cos(3 * x) * np.cos(5 * y))
+    return frfno.equation("diffusion", horizon=0.5), u0, nu, 0.7, 0.75
+
+
+def dfsc_medium(dimension):
+    """A function that solves `medium` by Lanczos's method, given the symmetrised matrix."""
+    import dfsc
+    import torch
+
+    from frfno.studies.harness.cases import dense_laplacian
+
+    equation, u0, nu, alpha, s = medium()
+    root = np.sqrt(nu[1:-1, 1:-1]).ravel()
+    matrix = torch.tensor(root[:, None] * dense_laplacian(nu.shape, s) * root)
+    start, times = (
+        torch.tensor(u0[1:-1, 1:-1].ravel() / root),
+        torch.tensor([equation.horizon]).double(),
+    )
+    problem = dfsc.OperatorSpectralProblem((matrix + matrix.T) / 2, start, times, alpha, beta=2.0)
+    method = dfsc.MLSLKrylov(krylov_dimension=dimension, estimate_error=False)
+    return lambda: np.pad((dfsc.solve(problem, method).values.numpy() * root).reshape(31, 31), 1)
+
+
+# Ours and py-pde's: the terms and the walls; then the axes, u0 and ν.
+CLASSICAL = {
+    "Fisher-KPP from an inlet, in 1-D": (
+        ("4*u*(1 - u) - dx(u)/2", "4*u*(1 - u) - d_dx(u)/2"),
+        ({"x-": {"value": 1}, "x+": "neumann"}, {"x-": {"value": 1}, "x+": {"derivative": 0}}),
+        1,
+        "exp(-50*x**2)",
+        0.02,
+    ),
+    "Allen-Cahn between insulated walls, in 2-D": (
+        ("8*u*(1 - u**2)",) * 2,
+        ("neumann", {"derivative": 0}),
+        2,
+        "0.3*cos(2*pi*x)*cos(3*pi*y) + 0.2*cos(pi*x) + 0.1*cos(4*pi*y)",
+        0.01,
+    ),
+}
+HORIZON = 0.5
+
+
+def py_pde(name, cells):
+    """Functions that solve a `CLASSICAL` problem at the centres of cells, compiled once."""
+    import pde
+    from scipy.integrate import solve_ivp
+
+    (_, terms), (_, walls), ndim, u0, nu = CLASSICAL[name]
+    start = pde.ScalarField.from_expression(pde.CartesianGrid([[0, 1]] * ndim, cells), u0)
+    equation = pde.PDE({"u": f"{nu}*laplace(u) + {terms}"}, bc=walls)
+    slope, steps = (
+        equation.make_pde_rhs(start, backend="numba"),
+        int(np.ceil(2.5 * ndim * nu * cells**2 * HORIZON)),
+    )
+    euler = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(start, HORIZON / steps)
+
+    def explicit():
+        euler(state := start.copy(), 0.0, HORIZON)
+        return state.data
+
+    def adaptive():
+        shape = start.data.shape
+        found = solve_ivp(
+            lambda t, u: slope(u.reshape(shape), t).ravel(),
+            (0, HORIZON),
+            start.data.ravel(),
+            "LSODA" if ndim == 1 else "RK23",
+            [HORIZON],
+            rtol=1e-5,
+            atol=1e-7,
+            **({"lband": 1, "uband": 1} if ndim == 1 else {}),
+        )
+        return found.y.reshape(shape)
+
+    return {f"{cells} cells, Euler": explicit, f"{cells} cells, SciPy": adaptive}

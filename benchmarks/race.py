@@ -1,25 +1,20 @@
-"""The solver against its peers, and against the first release, at equal error in one run.
+"""The solver against its peers, at equal error in one run.
 
     python benchmarks/race.py [PART ...] [--rounds N] [--out FOLDER]
 
-It needs the extra `peers`, a git checkout and an idle machine. The parts are flows, reaction and
-release; all by default.
+It needs the extra `peers` and an idle machine. The parts are flows, reaction, stiff, system, linear
+and classical; all by default.
 """
 
 import argparse
-import os
-import pickle
-import subprocess
-import sys
-import tempfile
-from contextlib import contextmanager
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import peers
 import torch
-from run import process, publish, test_problems
+from run import publish
 
 import frfno
 from frfno.data.plan import plan
@@ -28,7 +23,6 @@ from frfno.evaluation.tables import Table
 from frfno.studies.harness.timing import interleaved
 from frfno.studies.harness.work_precision import Point, front, seconds_at
 
-RELEASE, ROOT = "e4bcd4d", Path(__file__).resolve().parents[1]
 HEADER = ["work", "ours, at tol=1e-3", "error, %", "against", "its time", "its error, %", "ratio"]
 TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5
 CURVES = {}
@@ -49,13 +43,25 @@ def race(title, ours, name, theirs, truth, rounds):
     """Our default call against the peer's time for the same error, between its best settings."""
     work = {("frfno", f"tol={tol:g}"): partial(ours, tol=tol) for tol in TOLERANCES}
     work |= {(name, setting): function for setting, function in theirs.items()}
-    errors = {key: error(function(), truth) for key, function in work.items()}  # and compiles
-    times = interleaved({key: f for key, f in work.items() if errors[key] < 10}, rounds)
-    points = [Point(*key, errors[key], t.per(len(truth)), t) for key, t in times.items()]
+    found = {key: function() for key, function in work.items()}  # and compiles
+    errors = {k: error(u, truth(u) if callable(truth) else truth) for k, u in found.items()}
+    times = interleaved(
+        {key: f for key, f in work.items() if errors[key] < 10}, rounds, warm_up=False
+    )
+    count = 1 if callable(truth) else len(truth)
+    points = [Point(*key, errors[key], t.per(count), t) for key, t in times.items()]
     CURVES[title], default = points, next(p for p in points if p.setting == "tol=0.001")
-    equal = seconds_at(points, name, default.error, "single")
-    cells = f"{1e3 * equal:.3g} ms", "the same", f"{equal / default.single.median:.2g}×"
+    best = min((p for p in points if p.family == name), key=lambda p: p.error)
+    equal = seconds_at(points, name, max(default.error, best.error), "single")
+    theirs = "the same" if best.error <= default.error else f"{best.error:.2g}"
+    cells = f"{1e3 * equal:.3g} ms", theirs, f"{equal / default.single.median:.2g}×"
+    print(title, *cells, flush=True)
     return [title, str(default.single), f"{default.error:.2g}", name, *cells]
+
+
+def against(title, given, name, theirs, rounds):
+    truth = frfno.solve(*given, tol=1e-9, check_grid=False)[None]
+    return race(title, partial(frfno.solve, *given), name, theirs, truth, rounds)
 
 
 def flows(rounds):
@@ -94,101 +100,64 @@ def reaction(rounds):
         for grading in (1.5, 2.0)
         for steps in (16, 32, 64, 128, 256)
     }
-    truth = frfno.solve(*given, tol=1e-8)[None]
+    return [against("Allen-Cahn in 1-D, α = 0.7", given, "pycaputo", theirs, rounds)]
+
+
+def stiff(rounds):
+    given, classical = peers.stiff_allen_cahn(), peers.stiff_allen_cahn(1.0)
+    theirs = {
+        f"{steps} steps, grading {grading}": peers.pycaputo_reaction(steps, grading, given)
+        for grading in (2.0, 3.0)
+        for steps in (32, 64, 128, 256)
+    }
+    bdf = {f"rtol={tol:g}": peers.scipy_bdf(tol) for tol in (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)}
     return [
-        race(
-            "Allen-Cahn in 1-D, α = 0.7",
-            partial(frfno.solve, *given),
-            "pycaputo",
-            theirs,
-            truth,
-            rounds,
-        )
+        against("stiff Allen-Cahn in 1-D, α = 0.7", given, "pycaputo", theirs, rounds),
+        against("stiff Allen-Cahn in 1-D, α = 1", classical, "SciPy's BDF", bdf, rounds),
     ]
 
 
-SERVER = """
-import pickle, sys, frfno
-while True:
-    calls = pickle.load(sys.stdin.buffer)
-    pickle.dump([frfno.solve("burgers", *call) for call in calls], sys.stdout.buffer)
-    sys.stdout.flush()
-"""
+def system(rounds):
+    theirs = {f"{steps} steps": peers.pycaputo_system(steps) for steps in (320, 1280, 5120, 10240)}
+    return [against("a Brusselator ODE, α = 0.8", peers.brusselator(), "pycaputo", theirs, rounds)]
 
 
-@contextmanager
-def released():
-    """The first release's source, and its `solve` in a process of its own."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        environment = os.environ | {"PYTHONPATH": f"{folder}/src"}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        with subprocess.Popen([sys.executable, "-c", SERVER], env=environment, **pipes) as server:
-
-            def solve(calls):
-                pickle.dump(calls, server.stdin)
-                server.stdin.flush()
-                return pickle.load(server.stdout)
-
-            yield f"{folder}/src", solve
-            server.kill()
+def linear(rounds):
+    theirs = {f"{size} vectors": peers.dfsc_medium(size) for size in (4, 8, 12, 16, 24, 48)}
+    return [against("a varying ν at 33², α = 0.7", peers.medium(), "dfsc", theirs, rounds)]
 
 
-def release(rounds):
-    def solve(calls):
-        return [frfno.solve("burgers", *call) for call in calls]
-
+def classical(rounds):
+    """Here the error is the whole one, as the grids differ."""
     rows = []
-    with released() as (path, theirs):
-        for nodes, batched in (129, True), (33, False):
-            p = test_problems(nodes, 48, torch.device("cpu"))
-            given = [array.numpy() for array in (p.u0, p.nu, p.alpha, p.s)]
-            calls = [given] if batched else list(zip(*given, strict=True))
-            truth = frfno.solve("burgers", *given, tol=1e-5)
-            work = {"ours": partial(solve, calls), "theirs": partial(theirs, calls)}
-            errors = [f"{error(np.concatenate(f()), truth):.2g}" for f in work.values()]
-            ours, old = (t.per(48) for t in interleaved(work, rounds, warm_up=False).values())
-            title = (
-                f"48 Burgers test cases at {nodes}², {'in a batch' if batched else 'one at a time'}"
-            )
-            rows.append(
-                [
-                    title,
-                    str(ours),
-                    errors[0],
-                    RELEASE,
-                    str(old),
-                    errors[1],
-                    f"{old.median / ours.median:.1f}×",
-                ]
-            )
+    for title, ((terms, _), (walls, _), ndim, u0, nu) in peers.CLASSICAL.items():
+        box = {"ndim": ndim, "walls": walls, "horizon": peers.HORIZON}
+        ours = partial(frfno.solve, frfno.equation("formula", terms=terms, **box), u0, nu, 1, 1)
+        fine, grids = (2048, (64, 128, 256)) if ndim == 1 else (256, (32, 64, 128))
+        exact = ours(nodes=fine + 1, tol=1e-7)
 
-        first = "import numpy as np, frfno; u = np.pad(np.ones((31, 31)), 1); "
-        first += "frfno.solve('burgers', u, 1, .8, .6)"
-        work = {"ours": first, "theirs": f"import sys; sys.path.insert(0, {path!r}); {first}"}
-        ours, old = interleaved(
-            {key: partial(process, code) for key, code in work.items()}, rounds
-        ).values()
+        def truth(u, exact=exact, fine=fine):
+            """At our nodes, or at the centres of their cells."""
+            stride = fine // (u.shape[0] - u.shape[0] % 2)
+            return exact[(slice(0 if len(u) % 2 else stride // 2, None, stride),) * u.ndim][None]
+
+        theirs = {k: f for cells in grids for k, f in peers.py_pde(title, cells).items()}
         rows.append(
-            [
-                "a new process and its first solve",
-                str(ours),
-                "",
-                RELEASE,
-                str(old),
-                "",
-                f"{ours.median - old.median:+.2f} s",
-            ]
+            race(
+                title,
+                partial(ours, nodes=129 if ndim == 1 else 33),
+                "py-pde",
+                theirs,
+                truth,
+                rounds,
+            )
         )
-    with tempfile.TemporaryDirectory() as empty:
-        cold = process(f"import os; os.environ['NUMBA_CACHE_DIR'] = {empty!r}; {first}")[1]
-    return [*rows, ["the same, with no kernel compiled yet", f"{cold:.1f} s", *[""] * 5]]
+    return rows
 
 
 def diagrams(path):
-    with figures.canvas(path, 1, len(CURVES), (4.2, 3.6)) as (panels,):
-        for axes, (title, points) in zip(panels, CURVES.items(), strict=True):
+    with figures.canvas(path, -(-len(CURVES) // 3), 3, (4.2, 3.4)) as panels:
+        for axes, (title, points) in zip(np.ravel(panels), CURVES.items(), strict=False):
             for family in dict.fromkeys(point.family for point in points):
                 best = front(points, family, "single")
                 axes.loglog(
@@ -201,7 +170,7 @@ def diagrams(path):
 
 
 def main():
-    parts = {part.__name__: part for part in (flows, reaction, release)}
+    parts = {part.__name__: part for part in (flows, reaction, stiff, system, linear, classical)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -209,12 +178,13 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=Path("outputs/race"))
     options = parser.parse_args()
+    warnings.simplefilter("ignore", frfno.ResolutionWarning)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(parts)}")
     rows = [row for name in options.parts or parts for row in parts[name](options.rounds)]
     if CURVES:
         diagrams(options.out / "work_precision.png")
-    note = "Time per field, and error in time. A peer's is interpolated between its best settings."
+    note = "Time per field, and error in time; against py-pde, in space too."
     points = {
         title: [(p.family, p.setting, p.error, p.single.median) for p in found]
         for title, found in CURVES.items()

@@ -29,7 +29,7 @@ _MOVES = {
         "solver.adjoint": "gradients:node",
         "solver.implicit": "anderson clock:controller fused gauge:error_norm history linearisation "
         "march splitting sweeps tape tolerance:refinement",
-        "solver.collocation": "collocation:method",
+        "solver.panels": "collocation:method",
         "solver.shortcuts": "exact exponential krylov",
         "solver.uniform": "loop:integration residuals resolvent schemes stability stepper",
     },

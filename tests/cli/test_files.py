@@ -131,7 +131,7 @@ def test_predict_checks_itself_and_warns_once(small_chunks, capsys):
     main(
         [
             "predict",
-            "checkpoint=burgers",
+            "checkpoint=two_level/burgers",
             "u0=u0.npy",
             "nu=1",
             "alpha=0.45",
@@ -144,7 +144,7 @@ def test_predict_checks_itself_and_warns_once(small_chunks, capsys):
     with pytest.warns(frfno.ExtrapolationWarning):
         assert (
             u.dtype == np.float32
-            and relative(u, frfno.load("burgers").predict(BATCH, 1, 0.45, 0.6)) < 1e-5
+            and relative(u, frfno.load("two_level/burgers").predict(BATCH, 1, 0.45, 0.6)) < 1e-5
         )
     errors = list(map(relative, u, frfno.solve("burgers", BATCH, 1, 0.45, 0.6)))
     assert f"mean error {100 * np.mean(errors):.3g} %" in shown.out

@@ -48,7 +48,7 @@ def test_the_same_answer(name):
         start,
         0.5,
         solver="scipy",
-        method="LSODA",
+        method="BDF",
         backend="numpy",
         tracker=None,
         rtol=1e-6,

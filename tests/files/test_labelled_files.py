@@ -312,4 +312,4 @@ def test_a_data_array_comes_back_as_one():
     with pytest.raises(ValueError, match="could lie either way"):
         frfno.solve("burgers", given, 2 + U, 0.8, 0.6)
     with pytest.raises(ValueError, match="another shape"):
-        frfno.load("burgers").predict(ARRAY.assign_coords(x=2 * X), 1, 0.8, 0.6)
+        frfno.load("two_level/burgers").predict(ARRAY.assign_coords(x=2 * X), 1, 0.8, 0.6)

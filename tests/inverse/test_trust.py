@@ -49,8 +49,8 @@ def test_a_missing_term_is_a_pattern_and_no_finding():
 def test_correlated_noise_and_a_measured_start_widen_the_errors():
     plain = frfno.identify(ROD, U0, 0.1, measured(), **SEEN)
     assert (
-        frfno.identify(ROD, U0, 0.1, measured(correlation=0.9), **SEEN).s_error
-        > 1.8 * plain.s_error
+        frfno.identify(ROD, U0, 0.1, measured(correlation=0.9), **SEEN).alpha_error
+        > 2 * plain.alpha_error
     )
     assert (
         frfno.identify(ROD, U0, 0.1, measured(), u0_noise=0.01, **SEEN).s_error

@@ -29,7 +29,8 @@ SMALL = {"deeponet": {"width": 32}, "cno": {"width": 4, "blocks": 1}, "duhamel":
 
 def small(model, equation="burgers", **settings):
     torch.manual_seed(0)
-    return frfno.Surrogate(equation, model, SMALL.get(model, {"width": 12}), **settings)
+    options = SMALL.get(model.replace("two_grid", "two_level"), {"width": 12})
+    return frfno.Surrogate(equation, model, options, **settings)
 
 
 @pytest.fixture
@@ -159,7 +160,7 @@ def test_every_parameter_learns_and_a_tiny_set_is_fitted(model):
         optimizer.zero_grad()
         errors.append(relative_l2(surrogate(problem), target).mean())
         errors[-1].backward()
-        if len(errors) == 1:
+        if len(errors) == 1 + (model == "two_grid"):  # whose last layer starts at zero
             assert [k for k, p in surrogate.named_parameters() if not p.grad.abs().sum() > 0] == []
         optimizer.step()
         if errors[-1] < errors[0] / 2:

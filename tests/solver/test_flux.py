@@ -234,4 +234,4 @@ def test_fits_commands_and_training_take_it(train):
         run = train(*keys, *more, "evaluation.grids=1", name=str(i))
         assert frfno.load(run).equation == rod and metrics(run)["rel_l2_percent"]["17"] < 30
     with pytest.raises(ValueError, match="operator='flux'"):
-        frfno.load(flux())
+        frfno.load("two_level/diffusion").for_equation(flux())

@@ -64,7 +64,7 @@ def point(case, alpha):
 @pytest.mark.parametrize(
     ("case", "alpha"), [*((case, 0.7) for case in CASES), ("burgers", 1.0), ("stiff reaction", 1.0)]
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::frfno.ResolutionWarning")
 def test_gradients_agree_with_differences(case, alpha):
     loss, values, grid = point(case, alpha)
     leaves = {key: value.clone().requires_grad_() for key, value in values.items()}

@@ -15,7 +15,7 @@ import frfno
 from frfno.numerics import filters
 from frfno.numerics.spectra import spectra
 from frfno.solver import methods
-from frfno.solver.collocation import method as collocation
+from frfno.solver.panels import method as collocation
 from frfno.solver.shortcuts import exact, exponential, krylov
 from frfno.studies.harness.cases import own_equation
 
@@ -68,12 +68,11 @@ def test_a_shortcut_is_taken_and_agrees_with_implicit_steps(monkeypatch, method,
     times = [given[0].horizon * share for share in (0.01, 0.37, 1)]
     with monkeypatch.context() as patch:
         patch.delattr(methods.refinement, "refine")
-        for other in {*methods._SHORTCUTS, collocation} - {method}:
+        for other in set(methods._SHORTCUTS) - {method}:
             patch.setattr(other, "solve", lambda *_, **__: None)
         u = frfno.solve(*given, tol=1e-4, snapshots=times)
     assert (u == frfno.solve(*given, tol=1e-4, snapshots=times)).all()
     monkeypatch.setattr(methods, "_SHORTCUTS", ())
-    monkeypatch.setattr(collocation, "suits", lambda *_: False)
     assert max(map(relative, u, frfno.solve(*given, tol=1e-6, snapshots=times))) < 1e-4
 
 

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 
 import frfno
 from frfno.memory import panels
-from frfno.solver.collocation import method as collocation
 from frfno.solver.implicit import anderson, fused, march, pilot, refinement, sweeps
+from frfno.solver.panels import method as collocation
 
 pytestmark = pytest.mark.filterwarnings("error::frfno.AccuracyWarning")
 X = np.linspace(0, 1, 65)

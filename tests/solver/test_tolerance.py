@@ -189,6 +189,7 @@ def test_memory_is_flat_in_the_steps(monkeypatch):
         fields.append(self.rows.shape[1] + self.folded.shape[1])
 
     monkeypatch.setattr(History, "push", counted)
+    monkeypatch.setattr("frfno.solver.panels.method.suits", lambda *_: False)
     frfno.solve(
         own_equation(horizon=1.0), MODE, 1.0, 0.7, 1.0, forcing=lambda t: math.sin(200 * t) * MODE
     )

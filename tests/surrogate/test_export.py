@@ -68,7 +68,7 @@ def test_a_wrong_export_is_not_written(monkeypatch, tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_samples_outside_the_ranges_are_refused_or_solved():
-    model, (u0, nu) = frfno.load("burgers"), smooth(33)
+    model, (u0, nu) = frfno.load("two_level/burgers"), smooth(33)
     given = np.stack([u0, 25 * u0, u0]), nu, [0.8, 0.8, 0.3], 0.6
     u = model.predict(*given, outside="solve")
     assert relative(u[0], model.predict(u0, nu, 0.8, 0.6, outside="raise")) < 1e-6

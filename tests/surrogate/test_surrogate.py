@@ -124,7 +124,9 @@ def test_a_finer_network_grid_helps_a_coarse_query():
 )
 def test_a_query_out_of_range_says_which(change, named):
     with pytest.warns(frfno.ExtrapolationWarning) as caught:
-        frfno.load("burgers").predict(**{"u0": U0, "nu": NU, "alpha": 0.8, "s": 0.6, **change})
+        frfno.load("two_level/burgers").predict(
+            **{"u0": U0, "nu": NU, "alpha": 0.8, "s": 0.6, **change}
+        )
     assert re.search(named, str(caught[0].message))
 
 
@@ -152,8 +154,9 @@ def test_predicting_loads_no_training_stack():
     script = (
         "import sys, numpy, frfno; u = numpy.pad(numpy.ones((7, 7)), 1);"
         "stack = {'lightning', 'hydra', 'omegaconf', 'wandb', 'matplotlib'};"
-        "frfno.load('burgers').predict(u, 1, .8, .6);"
+        "frfno.load('two_level/burgers').predict(u, 1, .8, .6);"
         "print((stack | {'scipy', 'numba', 'xarray'}) & set(sys.modules));"
+        "frfno.load('burgers').predict(u, 1, .8, .6);"
         "frfno.solve('burgers', u, 1, .8, .6); print(stack & set(sys.modules))"  # numba loads SciPy
     )
     output = subprocess.check_output([sys.executable, "-W", "ignore", "-c", script], text=True)

@@ -11,7 +11,9 @@ from frfno.cli.main import main
 from frfno.data.plan import plan
 from frfno.evaluation.metrics import relative_l2
 from frfno.numerics.levels import Levels
-from frfno.studies.harness.strange import solved, strange
+from frfno.studies.fast_answers import by_solver as solved
+from frfno.studies.fast_answers import predicted
+from frfno.studies.harness.strange import strange
 from frfno.surrogate.judging import judged
 from frfno.surrogate.ranges import measure
 
@@ -111,9 +113,12 @@ def test_a_faint_field_in_a_uniform_medium_is_the_base_field(model):
         ("gray_scott", {}, "no weights are shipped"),
     ],
 )
-def test_what_the_weights_cannot_serve_is_refused(name, change, reason):
-    with pytest.raises(ValueError, match=reason):
-        frfno.load(frfno.equation(name, **change))
+def test_what_the_weights_cannot_serve_goes_to_two_grids_or_is_refused(name, change, reason):
+    equation = frfno.equation(name, **change)
+    assert not frfno.load(equation).has_network
+    if name in SHIPPED:
+        with pytest.raises(ValueError, match=reason):
+            frfno.load(f"two_level/{name}").for_equation(equation)
 
 
 def test_trajectories_need_no_rollout(model):
@@ -143,18 +148,22 @@ def test_the_command_takes_the_equations_keys(model):
         ]
     )
     own = frfno.load(frfno.equation("burgers", beta=1, lengths=(2, 2)))
-    assert relative(np.load("u.npz")["u"][1], own.predict(U0, 0.5, 0.8, 0.6, time=0.1)) < 1e-6
+    assert (
+        relative(np.load("u.npz")["u"][1], own.predict(U0, 0.5, 0.8, 0.6, time=[0.01, 0.1])[1])
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in SHIPPED if name != "navier_stokes_3d"])
 def test_shipped_weights_serve_the_wide_family(name):
     own = frfno.load(f"two_level/{name}")
     problem = wide(name, 129 - (own.equation.walls == "periodic"), 8)
-    errors = relative_l2(own.answer(problem), solved(problem))
+    errors = relative_l2(own.answer(problem), truth := solved(problem))
     card = json.loads((ROOT / f"docs/results/shipped/runs/{name}_wide.json").read_text())
     (listed,) = card["per_sample_percent"].values()  # whose first draws these are
     assert 100 * errors.mean() == pytest.approx(np.mean(listed[:8]), rel=0.3)
-    assert errors[~judged(own, problem)[0]].max() < 0.05
+    u, warned = predicted(problem)
+    assert relative_l2(u, truth)[~warned].max() < 0.02
 
 
 def test_strange_inputs_are_right_or_warned(model):

@@ -33,7 +33,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::frfno.ExtrapolationWarning")
 
 @pytest.mark.parametrize("preset", [*PRESETS, "resolution=33"])
 def test_every_preset_composes(preset):
-    config = compose.fresh([preset, *["equation=coupled"] * ("diagonal" in preset)])
+    needs = {
+        "ablation=diagonal_propagator": ["equation=coupled"],
+        "equation=formula": ["equation.terms=-u"],
+        "dimension=0d": ["equation=formula", "equation.terms=-u"],
+    }
+    config = compose.fresh([preset, *needs.get(preset, [])])
     check(config)
     assert json.loads(json.dumps(config)) == config
 
@@ -51,7 +56,11 @@ def test_a_run_is_whole_and_its_checkpoint_restores_its_predictions(train, cache
     run = train(f"model={model}", "equation=coupled", "model.width=8")
     record = metrics(run)
     assert {"config.yaml", "fields.png", "loss.png", "phase.png"} <= {p.name for p in run.iterdir()}
-    assert (record["budget"]["steps"], record["seed"], record["labels"]) == (10, 0, "paper")
+    assert (record["budget"]["steps"], record["seed"], record["labels"]) == (
+        10,
+        0,
+        "accurate" if model == "two_grid" else "paper",
+    )
     assert torch.load(run / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 10
     for labels in plan(record["config"], CPU).evaluation("test"):
         u = frfno.load(run).predict(*arguments(labels.problem))
@@ -61,7 +70,7 @@ def test_a_run_is_whole_and_its_checkpoint_restores_its_predictions(train, cache
 
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_every_equation_trains(train, name):
-    model, labels = [("frfno", "paper"), ("duhamel", "accurate")][EQUATIONS.index(name) % 2]
+    model, labels = [("frfno", "paper"), ("duhamel", "accurate")][EQUATIONS.index(name) % 2 - 1]
     steps = "trainer.max_steps=30", "model.width=8", ONE_GRID
     run = train(f"equation={name}", f"model={model}", f"labels={labels}", *steps)
     record, state = metrics(run), read_checkpoint(run / "checkpoints/last.ckpt")["callbacks"]

@@ -325,8 +325,12 @@ class Equation:
             if getattr(self, key) is not None
         ]
         skew = {"skew": self.skew or 0.0} if OPERATORS[self.operator].skewed else {}
+        return {name: getattr(self, name) for name in names} | skew
+
+    def fittable_from_zero(self) -> dict[str, Any]:
+        """The same, and those that it may lack."""
         absent = {"coupling": ((0.0,) * self.components,) * self.components, "tempering": 0.0}
-        return absent | {name: getattr(self, name) for name in names} | skew
+        return absent | self.fittable()
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The values that it allows for some of those, by the label of each number."""

@@ -23,6 +23,7 @@ class Spread:
         scatter: The misfit's deviation.
         unexplained: Whether that is far above the stated noise.
         patterned: Whether the residuals suggest a wrong model.
+        smoothness: Their strongest correlation between neighbours.
     """
 
     errors: np.ndarray
@@ -33,6 +34,7 @@ class Spread:
     freedom: float
     unexplained: bool
     patterned: bool = False
+    smoothness: float = 0.0
 
     @classmethod
     def of(cls, optimum: Optimum, numbers: int, *, stated: bool) -> Self:
@@ -80,6 +82,7 @@ class Spread:
             unexplained=self.unexplained
             and (patterned or _far_above_one(self.scatter, independent)),
             patterned=patterned,
+            smoothness=rho,
         )
 
     def vague(self, optimum: Optimum, unknowns: Unknowns) -> list[str]:

@@ -38,6 +38,7 @@ _MADE_HERE = 4.0  # data that a finer grid fits so many times worse were compute
 _ROUGH = 3e-3  # of an array, above which a finer grid cannot tell what lies between its nodes
 _STILL_TO_COME = 1.5  # the whole move to an infinitely fine grid, over that of one doubling
 _FAINT = 0.3  # standard deviations of the squared residuals, up to which noise in u0 is no pattern
+_SMOOTH = 0.5  # a correlation of the residuals, above which they may be a wrong model's
 _LEVEL = 0.01  # of the test against the classical model
 
 
@@ -386,6 +387,7 @@ class Fitting:
         supported = bool(apart and gain > inflation * chi2.isf(_LEVEL, len(whole)))
         doubtful = (
             known.patterned
+            or (supported and known.smoothness > _SMOOTH and self._decays(other, found, fit))
             or known.unexplained
             or (not self.solves and fit.misfit * 2 > self._misfit(found))
         )
@@ -395,6 +397,28 @@ class Fitting:
             classical_misfit=self._misfit(found),
             anomalous=None if supported and doubtful else supported,
         )
+
+    def _decays(self, classical: Unknowns, optimum: Optimum, fit: Fit) -> bool:
+        """Whether a classical model with a loss fits better, which is easily taken for s < 1."""
+        best, names = (
+            classical.best(optimum.x),
+            [k for k in self.task.names if k not in (*ORDERS, *FIELDS)],
+        )
+        if best.equation.components > 1 or "coupling" in self.task.names or not self.solves:
+            return False
+        lossy = Unknowns(best, [*names, "coupling"], self.task.limits, self.size)
+        search = self._search(lossy, _SEARCH_TOL)
+        try:
+            found = search.run(search.scan(set()))
+        except ValueError:
+            return False
+        if better := (misfit := self._misfit(found)) < fit.misfit:
+            text = (
+                f"the residuals follow a pattern, and whole orders with a loss fit better, to "
+                f"{100 * misfit:.2g} %: the model is likely wrong, so add coupling to the unknowns"
+            )
+            self.notes.append((FitWarning, text))
+        return better
 
     def _judge(self, best: Problem) -> None:
         assert self.task.surrogate is not None

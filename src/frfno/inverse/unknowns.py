@@ -38,8 +38,8 @@ def checked_names(given: str | Sequence[str], problem: Problem) -> list[str]:
             "as parameters, in the equation's time_order"
         )
     usual = [*ORDERS, "nu", *FIELDS] if equation.ndim else ["alpha", "u0"]
-    allowed = [*usual, *equation.fittable()]
-    if both := set(names) & set(usual) & set(equation.fittable()):
+    allowed = [*usual, *equation.fittable_from_zero()]
+    if both := set(names) & set(usual) & set(equation.fittable_from_zero()):
         raise ValueError(f"unknowns={both.pop()!r} is also the name of a parameter: rename that")
     for name in names or [""]:
         if name not in allowed:
@@ -94,7 +94,7 @@ class Unknowns:
         self.problem, self.size, self.names, self.bounded = problem, size, names, bounded
         self.limits = bounds
         self.parameters = {
-            k: np.array(problem.equation.fittable()[k], float)
+            k: np.array(problem.equation.fittable_from_zero()[k], float)
             for k in names
             if k not in (*ORDERS, "nu", *FIELDS)
         }

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 
 from frfno.equations.problem import Problem
 from frfno.solver.chunks import in_chunks
-from frfno.solver.collocation import method as collocation
 from frfno.solver.forcing import Forcing
 from frfno.solver.implicit import refinement
 from frfno.solver.implicit.tape import Tape
+from frfno.solver.panels import method as panels
 from frfno.solver.shortcuts import Shortcut, exact, exponential, krylov
 from frfno.solver.signs import without_undershoot
 from frfno.solver.solution import Request, Solution
 
-_SHORTCUTS: Sequence[Shortcut] = exact, krylov, exponential  # as they are tried
+_SHORTCUTS: Sequence[Shortcut] = exact, krylov, panels, exponential  # as they are tried
 
 
 def integrate(
@@ -34,26 +33,24 @@ def integrate(
 ) -> Solution:
     """Solve each sample to `tol` if `max_steps` allow. Raises `UnstableError` on a blow-up.
 
-    Samples that take implicit steps leave them in `tapes`. `stretch`, which is for problems without
-    forcing, and `checked` are as in `Request`.
+    Samples that take implicit steps leave them in `tapes`. The other options are as in `Request`.
     """
     distinct, slots = np.unique(np.asarray(times, float), return_inverse=True)
     posed = replace(problem.fused().started(), equation=problem.equation.as_coupling())
     stretch = np.ones(len(problem)) if stretch is None else stretch
-    request = Request(posed, distinct[distinct > 0], tol, max_steps, stretch, checked)
-    solution = Solution.pending(request)
+    request = Request(
+        posed, distinct[distinct > 0], tol, max_steps, stretch, checked, forcing, breakpoints
+    )
+    solution, driven = Solution.pending(request), forcing is not None or posed.is_driven()
     if not len(request.times):
         solution.error[:] = 0
-    for method in _SHORTCUTS if shortcuts and forcing is None and not posed.is_driven() else ():
+    for method in (m for m in _SHORTCUTS if shortcuts and (m is panels or not driven)):
         if (open_ := solution.error > tol).any() and (open_ := open_ & method.suits(posed)).any():
             _try(method, request, open_.nonzero()[0], solution)
+    if driven and tapes is not None and len(request.times):  # what drives it needs the steps now
+        retrace(request, (solution.error <= tol).nonzero()[0], tapes)
     if len(samples := (solution.error > tol).nonzero()[0]):
-        task = refinement.task_for(request, forcing, np.asarray(breakpoints, float), tapes)
-        if shortcuts and collocation.suits(task, samples):
-            work = partial(collocation.solve, task, solution=solution)
-            in_chunks(problem, samples, work, threads=False)
-    if len(samples := (solution.error > tol).nonzero()[0]):
-        refinement.solve(task, samples, solution)
+        refinement.solve(refinement.task_for(request, tapes), samples, solution)
     if forcing is None and len(request.times) and not (posed.is_timed() or posed.grid.data):
         with torch.no_grad():
             solution = without_undershoot(request.problem, solution)
@@ -78,5 +75,5 @@ def _try(method: Shortcut, request: Request, samples: np.ndarray, solution: Solu
 
 def retrace(request: Request, samples: np.ndarray, tapes: dict[int, Tape]) -> None:
     """Take implicit steps for samples that a shortcut solved, as only those can be taken back."""
-    task = refinement.task_for(request, None, np.empty(0), tapes)
-    refinement.solve(task, samples, Solution.pending(request))
+    if len(samples):
+        refinement.solve(refinement.task_for(request, tapes), samples, Solution.pending(request))

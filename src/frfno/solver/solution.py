@@ -1,5 +1,6 @@
 """What every method of solving to a tolerance is asked, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from frfno.equations.problem import Problem
 from frfno.runtime.devices import upload
+from frfno.solver.forcing import Forcing
 
 TOL, MAX_STEPS = 1e-3, 10_000  # the defaults
 FLOOR = 1e-6  # an error is relative to no less than this share of u's largest norm so far
@@ -27,7 +29,7 @@ class Request:
     """A batch to be solved to `tol` at every one of `times`, which ascend from above 0.
 
     Args:
-        stretch: Each sample's own times are `times` multiplied by this.
+        stretch: Each sample's own times are `times` multiplied by this; 1 with a forcing.
         checked: If not, a first pass of implicit steps is taken on trust.
     """
 
@@ -37,12 +39,19 @@ class Request:
     max_steps: int
     stretch: np.ndarray
     checked: bool = True
+    forcing: Forcing | None = None
+    breakpoints: Sequence[float] = ()
 
     def __len__(self) -> int:
         return len(self.stretch)
 
-    def __getitem__(self, samples: np.ndarray | slice) -> Self:
-        return replace(self, problem=self.problem[samples], stretch=self.stretch[samples])
+    def __getitem__(self, samples: np.ndarray) -> Self:
+        if np.array_equal(samples, range(len(self))):
+            return self
+        forcing = None if self.forcing is None else self.forcing.of(samples)
+        return replace(
+            self, problem=self.problem[samples], stretch=self.stretch[samples], forcing=forcing
+        )
 
     @property
     def ends(self) -> np.ndarray:

@@ -1,17 +1,21 @@
 """The work-precision diagram, the time per query, and the break-even number of queries."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
 from frfno import equations
 from frfno.data.labels import Labels
+from frfno.equations.problem import Fields
 from frfno.evaluation import figures
+from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.record import hardware
 from frfno.evaluation.tables import Table, figure
 from frfno.solver.uniform.integration import integrate
 from frfno.solver.uniform.schemes import SCHEMES
 from frfno.solver.uniform.stability import published_steps
 from frfno.studies import main
+from frfno.studies.fast_answers import by_solver, by_two_grids, fresh, predicted
 from frfno.studies.harness import work_precision
 from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import machine
@@ -33,8 +37,7 @@ ACCURATE_SETTINGS = (
     (129, 32),
     (129, 48),
 )
-TOLERANCE_SETTINGS = (65, 1e-2), (97, 1e-2), (129, 1e-2)
-DUHAMEL_GRIDS = 49, 129
+TOLERANCE_SETTINGS = (33, 1e-2), (65, 1e-2), (97, 1e-2), (129, 1e-2)
 TWO_LEVEL_GRIDS = 65, 129
 # The paper's RTX 3090: the nonlinear solver and FrFNO for one query, and the break-even count.
 _PAPER = {17: "1.73 s, 13.4 ms, 164", 65: "6.98 s, 12.0 ms, 40", 129: "13.9 s, 13.9 ms, 20"}
@@ -45,16 +48,15 @@ def run(bench: Bench) -> Outcome:
     truth = bench.plan("labels=accurate", f"resolution.evaluate=[{nodes}]").evaluation("test")[0]
     models = {
         "FrFNO": load(main.train(bench, "frfno").folder, device),
-        "Duhamel": load("duhamel/burgers", device),
-        "two-level": load("burgers", device),
+        "two-level": load("two_level/burgers", device),
     }
-    keep = bench.pick(None, None, 2)
-    methods = {
+    keep, coarse = bench.pick(None, None, 2), bench.pick((32, 64), (32, 64), (8,))
+    methods: dict[tuple[str, str], work_precision.Method] = {
         **work_precision.solvers("accurate", ACCURATE_SETTINGS[:keep]),
         **work_precision.to_tolerance(TOLERANCE_SETTINGS[:keep]),
         **work_precision.solvers("paper", [(17, 25), (33, 50), (65, 100)][:keep]),
         **work_precision.surrogates("FrFNO", models["FrFNO"], [17, 129][:keep]),
-        **work_precision.surrogates("Duhamel", models["Duhamel"], DUHAMEL_GRIDS[:keep]),
+        **{("two grids", f"from {n + 1}²"): partial(by_two_grids, intervals=n) for n in coarse},
         **work_precision.surrogates("two-level", models["two-level"], TWO_LEVEL_GRIDS[:keep]),
     }
     points = work_precision.measure(methods, truth.to(device), rounds=bench.pick(5, 3, 1))
@@ -68,9 +70,39 @@ def run(bench: Bench) -> Outcome:
     tables = [
         Table(f"Answers at {nodes}²", header, rows, note),
         _at_equal_error(points, models),
+        _on_the_wide_family(bench, models["two-level"], nodes, coarse),
         _per_query(bench, truth.to(device), models["FrFNO"]),
     ]
     return Outcome(tables, {"points": [asdict(point) for point in points]})
+
+
+def _on_the_wide_family(
+    bench: Bench, model: Surrogate, nodes: int, coarse: tuple[int, ...]
+) -> Table:
+    problem = fresh(bench, ("equation=burgers",), bench.pick(32, 32, 2), nodes)
+    work = {"the solver": partial(by_solver, problem)}
+    for n in coarse:
+        work[f"a solve at {n + 1}²"] = partial(by_solver, problem, n)
+        work[f"two grids from {n + 1}²"] = partial(by_two_grids, problem, n)
+    methods: dict[str, Callable[[], Fields]] = {
+        **work,
+        "two-level": lambda: model.answer(problem),
+        "predict": lambda: predicted(problem)[0],
+    }
+    found = {name: method() for name, method in methods.items()}
+    errors = {name: 100 * relative_l2(u, found["the solver"]) for name, u in found.items()}
+    rows = [
+        [
+            name,
+            *(figure(float(v)) for v in (errors[name].mean(), errors[name].max())),
+            str(t.per(len(problem))),
+        ]
+        for name, t in interleaved(methods, bench.pick(3, 2, 1), warm_up=False).items()
+    ]
+    header = ["method", "error, %", "worst", f"in a batch of {len(problem)}"]
+    return Table(
+        "The same on the wide family", header, rows, "Against the solver on the same grid."
+    )
 
 
 def _diagram(bench: Bench, points: list[Point], nodes: int) -> None:

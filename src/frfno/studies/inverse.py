@@ -15,23 +15,23 @@ from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import machine
 from frfno.training.devices import claim_device
 
-COST = "3 minutes"
+COST = "5 minutes"
 _NOISE = 0.01  # of the RMS of the data
 _NAMES = "alpha", "s", "nu"
+_KINDS = "independent", "of correlation 0.9 in time", "in the first frame too"
 
 
 def run(bench: Bench) -> Outcome:
     device = claim_device(bench.config().trainer)
-    draws = [_sensors(seed, bench.pick(65, 65, 17)) for seed in range(bench.pick(100, 100, 1))]
-    misses, errors, seconds = map(np.array, zip(*draws, strict=True))
-    held = (np.abs(misses) <= 1.96 * errors).sum(0)
+    seeds, nodes = range(bench.pick(100, 100, 1)), bench.pick(65, 65, 17)
+    fits = {kind: [_sensors(seed, nodes, kind) for seed in seeds] for kind in _KINDS}
+    misses, errors, seconds, _ = map(np.array, zip(*(draws := fits[_KINDS[0]]), strict=True))
     rows = [
         [
             name + " (relative)" * (name == "nu"),
             *(f"{v:.2g}" for v in (np.median(abs(miss)), abs(miss).max(), np.median(error))),
-            f"{count} of {len(draws)}",
         ]
-        for name, miss, error, count in zip(_NAMES, misses.T, errors.T, held, strict=True)
+        for name, miss, error in zip(_NAMES, misses.T, errors.T, strict=True)
     ]
     media = [_medium(seed, bench.pick(33, 33, 9)) for seed in range(bench.pick(3, 3, 1))]
     with figures.canvas(bench.out / "medium.png", 1, 3, (3.6, 3.0)) as (panels,):
@@ -61,7 +61,6 @@ def run(bench: Bench) -> Outcome:
             "median error",
             "largest",
             "median standard error",
-            "95 % intervals that hold the truth",
         ],
         rows,
         f"Seeds 0 to {len(draws) - 1}. A fit took {np.median(seconds):.2g} s, and at most "
@@ -73,15 +72,40 @@ def run(bench: Bench) -> Outcome:
         fields,
         about,
     )
-    return Outcome([first, second], {"misses": misses.tolist(), "errors": errors.tolist()})
+    held = [
+        [
+            kind,
+            *map(str, np.sum([np.abs(m) <= 1.96 * e for m, e, *_ in own], 0)),
+            str(sum(fit[3] for fit in own)),
+        ]
+        for kind, own in fits.items()
+    ]
+    coverage = Table(
+        f"Of {len(seeds)} such fits, those whose 95 % interval holds the truth",
+        ["noise", *_NAMES, "fits with a note"],
+        held,
+        "The noise of the first frame, 1 % of its RMS, is stated; the others are not.",
+    )
+    return Outcome(
+        [first, coverage, second], {"misses": misses.tolist(), "errors": errors.tolist()}
+    )
 
 
-def _noisy(values: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    return values + _NOISE * np.sqrt(np.mean(values**2)) * random.standard_normal(values.shape)
+def _deviation(values: np.ndarray) -> float:
+    return float(_NOISE * np.sqrt(np.mean(values**2)))
 
 
-def _sensors(seed: int, nodes: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The misses of α, s and log ν, their standard errors, and the seconds."""
+def _noisy(values: np.ndarray, random: np.random.Generator, correlation: float = 0.0) -> np.ndarray:
+    noise = random.standard_normal(values.shape)
+    for i in range(1, len(noise)):
+        noise[i] = correlation * noise[i - 1] + (1 - correlation**2) ** 0.5 * noise[i]
+    return values + _deviation(values) * noise
+
+
+def _sensors(
+    seed: int, nodes: int, kind: str = _KINDS[0]
+) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """The misses of α, s and log ν, their standard errors, the seconds, and if it has notes."""
     from scipy.interpolate import CubicSpline
 
     random = np.random.default_rng(seed)
@@ -93,14 +117,24 @@ def _sensors(seed: int, nodes: int) -> tuple[np.ndarray, np.ndarray, float]:
     u0 = np.sin(np.pi * x) * np.exp(-(((x - random.uniform(0.3, 0.5)) / 0.12) ** 2))
     times, sensors = np.geomspace(0.01, 1, 20), (np.arange(8) + random.uniform(0.2, 0.8, 8)) / 8
     u = solve(equation, u0, true[2], *true[:2], snapshots=times.tolist(), tol=1e-6)
-    observed, started = _noisy(CubicSpline(x, u, 1)(sensors), random), time.perf_counter()
+    observed = _noisy(CubicSpline(x, u, 1)(sensors), random, 0.9 * (kind == _KINDS[1]))
+    u0, noise = u0[::2], _deviation(u0) if kind == _KINDS[2] else None
+    u0 = u0 if noise is None else np.pad(_noisy(u0, random)[1:-1], 1)
+    started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):  # every draw counts, whatever is said of it
         fit = identify(
-            equation, u0[::2], 0.1, observed, times=times, sensors=sensors, unknowns=_NAMES
+            equation,
+            u0,
+            0.1,
+            observed,
+            times=times,
+            sensors=sensors,
+            unknowns=_NAMES,
+            u0_noise=noise,
         )
     misses = [fit.alpha - true[0], fit.s - true[1], np.log(fit.nu / true[2])]
     errors = [fit.alpha_error, fit.s_error, fit.errors["nu"] / fit.nu]
-    return np.array(misses), np.array(errors), time.perf_counter() - started
+    return np.array(misses), np.array(errors), time.perf_counter() - started, bool(fit.notes)
 
 
 def _medium(seed: int, nodes: int) -> tuple[np.ndarray, np.ndarray, float]:

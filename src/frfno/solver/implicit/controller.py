@@ -112,11 +112,11 @@ def _resolving_forcing(c: Any, origin: float, step: float, scales: np.ndarray) -
 
 @compiled
 def on_lattice(time: float, step: float) -> float:
-    """The nearest multiple of a power of two near an eighth of the step.
+    """The nearest multiple of a power of two near a sixth of the step.
 
     However many samples there are, their steps then end on few distinct times.
     """
-    unit = 2.0 ** math.floor(math.log2(step / 6))
+    unit = 2.0 ** math.floor(math.log2(step / 4))
     return np.rint(time / unit) * unit
 
 

@@ -17,6 +17,7 @@ from frfno.solver.solution import Solution
 _FEWEST_NODES, _LEAST_SAVING = 9000, 7  # of the fine grid; and its nodes over the pilot's
 _FACTOR, _INTERVALS = {1: 16, 2: 4, 3: 4}, {1: 512, 2: 32, 3: 16}  # the most, and the fewest
 _AIM = 0.4  # of the tolerance; the fine pass's error is within twice the pilot's
+_WAVE = 0.3  # a share of u that is too large for a layer
 _UNSEEN = 4  # tolerances, the relative error in time of what the pilot's grid does not hold
 
 
@@ -32,8 +33,12 @@ class Forecast:
 
     def errors(self, problem: Problem, u: Snapshots, steps: int, tol: float) -> tuple[float, float]:
         """Of the fine pass that gave `u`: in time; and in space, or NaN if that may be large."""
-        fine = problem.grid.by_cubics(problem.grid.embed(u), self.grid)
+        grid, u = problem.grid, problem.grid.embed(u)
+        fine = grid.by_cubics(u, self.grid)
         apart = float(distance(self.u, fine, problem.regridded(self.grid))[0])
+        # What lies between the pilot's nodes may be a whole wave, or no more than a wall's layer.
+        between = float(distance(self.grid.by_cubics(fine, grid), u, problem)[0])
+        apart = max(apart, between * min(between / _WAVE, 1) ** 2)
         in_time = 1.5 * self.error * max(steps / self.steps, 1) + _UNSEEN * tol * apart
         factor = max(problem.grid.intervals) / max(self.grid.intervals)
         return in_time, apart / factor if apart < LIMIT else math.nan

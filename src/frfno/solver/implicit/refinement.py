@@ -15,7 +15,7 @@ import torch
 from frfno.equations.walls import WallData
 from frfno.runtime.devices import upload
 from frfno.solver.chunks import in_chunks
-from frfno.solver.forcing import ROUNDING, Forcing
+from frfno.solver.forcing import ROUNDING
 from frfno.solver.implicit import controller, pilot
 from frfno.solver.implicit.controller import Schedule
 from frfno.solver.implicit.linearisation import pace
@@ -49,16 +49,16 @@ _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is take
 Passes = dict[int, list[tuple[float, int, torch.Tensor]]]  # each sample's levels, steps and results
 
 
-def task_for(
-    request: Request,
-    forcing: Forcing | None,
-    breakpoints: np.ndarray,
-    tapes: dict[int, Tape] | None,
-) -> Task:
+def task_for(request: Request, tapes: dict[int, Tape] | None = None) -> Task:
     """What drives the solve is surveyed for its jumps and its time scales."""
     problem, times, max_steps = request.problem, request.times, request.max_steps
-    end = float(times[-1])
-    times, jumps, scales, driven = times / end, breakpoints / end, np.empty(0), None
+    end, forcing = float(times[-1]), request.forcing
+    times, jumps, scales, driven = (
+        times / end,
+        np.array(request.breakpoints, float) / end,
+        np.empty(0),
+        None,
+    )
     jumps, fineness = jumps[jumps < 1], 1.0
     if forcing is not None:
         nodes, key = math.prod(problem.grid.shape), (end, *jumps)

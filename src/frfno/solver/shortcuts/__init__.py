@@ -1,4 +1,4 @@
-"""Methods for special cases without forcing, which are tried before implicit steps."""
+"""Methods for special cases, which are tried before implicit steps. Those here take no forcing."""
 
 from typing import Protocol
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from frfno.equations.problem import Fields, Problem
-from frfno.solver.api import solve
 
 
 def strange(problem: Problem, seed: int = 0) -> dict[str, Problem]:
@@ -53,14 +52,3 @@ def strange(problem: Problem, seed: int = 0) -> dict[str, Problem]:
             peak * (p.u0 > 0.3 * p.u0.flatten(1).amax(1).view(peak.shape)).float() + 0.1 * p.u0
         ),
     }
-
-
-def solved(problem: Problem) -> Fields:
-    """Each sample at its own time."""
-    samples = (problem[i : i + 1] for i in range(len(problem)))
-    return torch.cat(
-        [
-            solve(replace(p.equation, horizon=float(p.time)), p.u0, p.nu, p.alpha, p.s, tol=3e-3)
-            for p in samples
-        ]
-    )

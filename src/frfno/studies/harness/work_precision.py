@@ -47,7 +47,8 @@ def solvers(scheme: str, settings: Sequence[tuple[int, int]]) -> dict[tuple[str,
 def to_tolerance(settings: Sequence[tuple[int, float]]) -> dict[tuple[str, str], Method]:
     def method(nodes: int, tol: float, problem: Problem) -> Fields:
         p = problem.resampled(problem.equation.grid(nodes))
-        return p.grid.resample(solve(p.equation, p.u0, p.nu, p.alpha, p.s, tol=tol), problem.grid)
+        u = solve(p.equation, p.u0, p.nu, p.alpha, p.s, tol=tol, check_grid=False)
+        return p.grid.resample(u, problem.grid)
 
     return {
         ("accurate solver", f"{n}², tol={tol:g}"): partial(method, n, tol) for n, tol in settings

@@ -5,14 +5,17 @@ import math
 import numpy as np
 import torch
 
-from frfno.solver.collocation.march import Collocation
-from frfno.solver.collocation.panel import TINY
-from frfno.solver.collocation.system import System
+from frfno.equations.problem import Problem
 from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.march import Task
-from frfno.solver.solution import Solution
+from frfno.solver.implicit.refinement import task_for
+from frfno.solver.panels.march import Collocation
+from frfno.solver.panels.panel import TINY
+from frfno.solver.panels.system import System
+from frfno.solver.solution import Request, Solution
 
-_MOST_NODES, _MOST_VALUES = 520, 6000  # of a grid, and in the whole batch
+_MOST_NODES, _MOST_VALUES = 520, 6000  # of a line, and in the whole batch
+_APART = 4  # samples, up to which each has panels of its own, and so the answer that it has alone
 _MOST_WORK = 1e7  # for factors: the batch, times the square of its values, times their reach
 _MOST_MISMATCH = 8.0  # of ν and of the operator, up to which the modes of a uniform ν will do
 _LOWEST_ORDER, _TIGHTEST = 0.1, 1e-8  # beyond which times underflow, and the weights' error shows
@@ -22,27 +25,28 @@ _FEW_FOLDS, _FEW_PANELS = 2.5, 4
 _TIGHTER = 30  # each further pass, which checks the one before
 
 
-def suits(task: Task, samples: np.ndarray) -> bool:
-    problem = task.problem
-    values, memory = math.prod(problem.u0.shape[1:]), problem.memory()
-    small = math.prod(problem.grid.shape) <= _MOST_NODES and len(samples) * values <= _MOST_VALUES
-    return bool(
-        small
-        and problem.grid.fused
-        and task.tapes is None
-        and task.tol >= _TIGHTEST
-        and memory.is_tabled
-        and memory.order.min() >= _LOWEST_ORDER
-        and problem.spectral_term() is None
-        and not must_stay_local(problem, task.ends).any()
-    )
+def suits(problem: Problem) -> np.ndarray:
+    grid = problem.grid
+    small = grid.ndim == 1 and grid.shape[0] <= _MOST_NODES and problem.u0.numel() <= _MOST_VALUES
+    if not (small and grid.fused and (memory := problem.memory()).is_tabled):
+        return np.zeros(len(problem), bool)
+    return (memory.order >= _LOWEST_ORDER) & (problem.spectral_term() is None)
 
 
-def solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
-    """Put into `solution` those of the samples for which it succeeds."""
+def solve(request: Request) -> Solution | None:
+    if request.tol < _TIGHTEST:
+        return None
+    task, solution = task_for(request), Solution.pending(request)
+    samples = np.flatnonzero(~must_stay_local(request.problem, request.ends))
+    for group in samples[:, None] if len(samples) <= _APART else [samples]:
+        _solve(task, group, solution)
+    return solution
+
+
+def _solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
     system = System(task, samples, 8 if task.tol > 2e-6 else 10)
     values, operator = system.u0.shape[1], system.operator
-    banded = values == system.nodes and operator.grid.ndim == 1 and operator.grid.axes[0].ends
+    banded = values == system.nodes and operator.grid.axes[0].ends
     banded = banded and operator.differences and operator.is_classical
     may_factorise = len(samples) * values**2 * min(values, 30 if banded else values) <= _MOST_WORK
     if (factorising := values <= TINY or not _modes_suit(system)) and not may_factorise:

@@ -6,9 +6,9 @@ import numpy as np
 
 from frfno.memory import panels
 from frfno.memory.panels import Panel
-from frfno.solver.collocation.panel import TINY, PanelEquations
-from frfno.solver.collocation.system import System
 from frfno.solver.forcing import ROUNDING
+from frfno.solver.panels.panel import TINY, PanelEquations
+from frfno.solver.panels.system import System
 from frfno.solver.solution import FLOOR
 
 _MOST_TRIES, _MOST_FAILURES = 400, 4  # of panels; and of iterations, beyond one for each panel
@@ -107,8 +107,7 @@ class Collocation:
         last = system.norms(series[:, -2:] * system.free)
         error, norm = np.maximum(last[:, 1], last[:, 0] / 4), system.norms(u[:, -1])
         peak = np.maximum(self.peak, norm)
-        floor = np.maximum(FLOOR * peak, 1e-13 / self.tolerance * peak.max(1, keepdims=True))
-        floor = np.maximum(floor, _CROSSING * np.minimum(norm, self.norm)) + 1e-300
+        floor = np.maximum(FLOOR * peak, _CROSSING * np.minimum(norm, self.norm)) + 1e-300
         size = np.maximum(norm, floor)
         if len(columns := inside.any(0).nonzero()[0]):
             inside = inside[:, columns, None]

@@ -7,18 +7,16 @@ iteration.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from frfno.memory.panels import Derivative
-from frfno.numerics.axes import Axis
 from frfno.numerics.filters import matrices
-from frfno.runtime.precision import constant
-from frfno.solver.collocation.system import System
 from frfno.solver.implicit import anderson
+from frfno.solver.panels.system import System
 
 Inverse = Callable[[np.ndarray], np.ndarray]
 TINY = 12  # values, up to which Newton's method has a Jacobian for each node
@@ -63,7 +61,10 @@ class PanelEquations:
 
     def by_modes(self, u: np.ndarray) -> np.ndarray | None:
         """The preconditioner has the modes of a uniform ν, and leaves N to the iteration."""
-        (there, back), (rates, scale) = _modes(self.system.problem.grid.axes), self.system.frozen
+        (there, back), (rates, scale) = (
+            matrices(self.system.problem.grid.axes[0], torch.float64),
+            self.system.frozen,
+        )
         own, gain = self.derivative, 1 / (self.derivative.shifts[..., None] + rates)
 
         def inverse(r: np.ndarray) -> np.ndarray:
@@ -137,10 +138,3 @@ def _shifted(matrix: np.ndarray, shifts: np.ndarray, kind: Any) -> Iterator[Call
         packed[2 * reach] = bands[reach] + shift
         factors, pivots, _ = factorise(packed, reach, reach)
         yield partial(solve, factors, reach, reach, ipiv=pivots)
-
-
-@constant
-def _modes(axes: tuple[Axis, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices from a row of values to its modes, and back."""
-    there, back = zip(*(matrices(axis, torch.float64) for axis in axes), strict=True)
-    return reduce(np.kron, there), reduce(np.kron, back)
