@@ -39,6 +39,8 @@ nav:
       - solver.md
       - equations.md
       - formulas.md
+      - operators.md
+      - memory.md
       - files.md
   - Predict:
       - predict.md

@@ -23,7 +23,8 @@ plt.plot(times, seen, "k.")
 known = {"alpha": 1, "s": 1, "times": times, "sensors": [1.0], "check_grid": False}
 for name, guess in ("velocity", classical), ("memory", frfno.equation(trapping, memory=[[1, 0.3]])):
     fit = frfno.identify(guess, "0", 0.1, seen[:, None], unknowns=["nu", name], **known)
-    fitted = frfno.equation(guess, **{name: fit.values[name]})
+    values = [list(fit.values.values())[1:]]
+    fitted = frfno.equation(guess, **{name: values if name == "memory" else values[0][0]})
     plt.plot(times, outflow(fitted, fit.nu), label=f"ν and {name}")
     print(f"With {name} free, the misfit is {fit.misfit:.4f}")
 plt.gca().set(xlabel="t", ylabel="concentration at x = 1")

@@ -9,10 +9,11 @@ import frfno
 pde = pytest.importorskip("pde")
 
 INSULATED = {"derivative": 0}
+ZERO = {"value_expression": "0"}  # with {"value": 0}, py-pde fails after an insulated problem
 # Ours, py-pde's, the initial field, and our walls with py-pde's. ν is 0.05.
 PROBLEMS = {
     "fisher": ("4*u*(1 - u)", "4*u*(1 - u)", "exp(-30*x**2)", "neumann", INSULATED),
-    "burgers": ("-u*dx(u)", "-u*d_dx(u)", "sin(pi*x)", "dirichlet", {"value": 0}),
+    "burgers": ("-u*dx(u)", "-u*d_dx(u)", "sin(pi*x)", "dirichlet", ZERO),
     "robin": (
         "-u**3",
         "-u**3",
@@ -48,7 +49,7 @@ def test_the_same_answer(name):
         start,
         0.5,
         solver="scipy",
-        method="BDF",
+        method="LSODA",
         backend="numpy",
         tracker=None,
         rtol=1e-6,

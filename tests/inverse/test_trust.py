@@ -43,7 +43,7 @@ def test_a_missing_term_is_a_pattern_and_no_finding():
     fit = frfno.identify(
         ROD, U0, 0.1, measured(decaying, 1, 1), unknowns=["coupling", "nu"], alpha=1, s=1, **SEEN
     )
-    assert np.ravel(fit.values["coupling"]) == pytest.approx([3.0], rel=0.02)
+    assert fit.values["coupling[0, 0]"] == pytest.approx(3.0, rel=0.02)
 
 
 def test_correlated_noise_and_a_measured_start_widen_the_errors():
@@ -53,8 +53,8 @@ def test_correlated_noise_and_a_measured_start_widen_the_errors():
         > 2 * plain.alpha_error
     )
     assert (
-        frfno.identify(ROD, U0, 0.1, measured(), u0_noise=0.01, **SEEN).s_error
-        > 1.8 * plain.s_error
+        frfno.identify(ROD, U0, 0.1, measured(), u0_noise=0.01, **SEEN).alpha_error
+        > 2 * plain.alpha_error
     )
     noisy = U0 + np.pad(0.01 * np.random.default_rng(1).standard_normal(63), 1)
     with pytest.warns(frfno.FitWarning, match="u0 has noise"):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +16,7 @@ from frfno.networks.pointwise import Perceptron
 from frfno.networks.spectral import Block, plain
 from frfno.networks.spectral_training import tiled
 from frfno.surrogate.models import MODELS
+from frfno.surrogate.two_grid import two_grid_base
 
 COUNTS = {
     "frfno": 1_880_817,
@@ -29,7 +32,7 @@ SMALL = {"deeponet": {"width": 32}, "cno": {"width": 4, "blocks": 1}, "duhamel":
 
 def small(model, equation="burgers", **settings):
     torch.manual_seed(0)
-    options = SMALL.get(model.replace("two_grid", "two_level"), {"width": 12})
+    options = SMALL.get(model, {"width": 12} | ({"trunk": 8} if model == "two_grid" else {}))
     return frfno.Surrogate(equation, model, options, **settings)
 
 
@@ -154,6 +157,8 @@ def test_resizing_by_matrices_is_interpolate(size, mode, aligned):
 def test_every_parameter_learns_and_a_tiny_set_is_fitted(model):
     problem = published("burgers", 17).to("cpu", torch.float32)
     target, surrogate = frfno.solve("burgers", *arguments(problem)), small(model)
+    if model == "two_grid":  # as training keeps it
+        problem = replace(problem, base=two_grid_base(problem, surrogate.operator.trunk))
     surrogate.operator.std.copy_(target.std())
     optimizer, errors = torch.optim.Adam(surrogate.parameters(), 3e-3), []
     for _ in range(150):

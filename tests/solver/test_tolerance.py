@@ -191,7 +191,7 @@ def test_memory_is_flat_in_the_steps(monkeypatch):
     monkeypatch.setattr(History, "push", counted)
     monkeypatch.setattr("frfno.solver.panels.method.suits", lambda *_: False)
     frfno.solve(
-        own_equation(horizon=1.0), MODE, 1.0, 0.7, 1.0, forcing=lambda t: math.sin(200 * t) * MODE
+        own_equation(horizon=1.0), MODE, 1.0, 0.7, 1.0, forcing=lambda t: math.sin(400 * t) * MODE
     )
     assert len(fields) > 1000 and max(fields) < 100
 

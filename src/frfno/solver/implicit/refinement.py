@@ -42,7 +42,7 @@ _MOST_SINGLE_STEPS, _MOST_SINGLE_CONTRAST = 400, 1e3  # beyond which float32's r
 # For a gradient: the share of its time scale that a step may take of a forcing which the error
 # control cannot see; the gap, in tolerances, below which u is at rest and has not shaped the mesh;
 # and the most e-folds or radians of a small change that are then followed.
-_UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.3, 1e-3, 40
+_UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.2, 1e-3, 40
 _UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
 _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is taken for a blow-up
 

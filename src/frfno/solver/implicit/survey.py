@@ -103,15 +103,16 @@ class Survey:
         self.size, self.jumps, self.scales = marks[..., 0].max(0), given, np.empty(0)
         if not varies:
             return
-        self.unit = 1 / np.where(self.size > 0, self.size, 1)[..., None]
-        marks = marks * self.unit
+        # The norm has kinks at zero, so only the projections are followed, each on its own scale.
+        largest = np.maximum(np.abs(marks[..., 1:]).max(0), 1e-2 * self.size[..., None])
+        self.unit = 1 / np.where(largest > 0, largest, 1)
+        marks = (marks[..., 1:] * self.unit).reshape(len(times), -1)
         noise_level = 100 * torch.finfo(first.dtype).eps
-        found = self._find_jumps(times, marks.reshape(len(times), -1), max(noise_level, 1e-7), most)
+        found = self._find_jumps(times, marks, max(noise_level, 1e-7), most)
         self.jumps = np.concatenate(
             [given, [t for t in found if not np.isclose(given, t, 1e-9, 0).any()]]
         )
-        # A fourth difference is (cell / scale)⁴, unless it spans a jump. A norm has kinks at zero.
-        marks = marks[..., 1:].reshape(len(times), -1)
+        # A fourth difference is (cell / scale)⁴, unless it spans a jump.
         marks[0] -= (marks[1] - marks[0]) * 1e-3
         roughness = np.maximum(np.abs(np.diff(marks, 4, axis=0)).max(1) - noise_level, 1e-300)
         for position in (self.jumps * CELLS).tolist():
@@ -144,7 +145,7 @@ class Survey:
         order = cells
         while len(cells):
             middle, own = ends.mean(0), np.arange(len(cells))
-            value = (self._marks(middle) * self.unit).reshape(len(cells), -1)
+            value = (self._marks(middle)[..., 1:] * self.unit).reshape(len(cells), -1)
             drift = usual[cells] * CELLS * (middle - ends[0])[:, None]
             halves = np.abs(np.stack([value - values[0], values[1] - value]) - drift).max(2)
             side = (halves[0] > halves[1]).astype(int)
