@@ -14,9 +14,7 @@ from frfno.solver.report import missed
 from frfno.solver.requests import Asked, on_steps
 from frfno.solver.resolution import CHECK_TOL, LIMIT, GridCheck, Snapshots
 from frfno.solver.slope import is_learned
-from frfno.solver.solution import TOL, Solution
-
-_FEW_STEPS = 40
+from frfno.solver.solution import Solution
 
 
 def solved(
@@ -52,26 +50,20 @@ def in_space(
             "double coarse, or leave it out"
         )
 
-    def again(other: Problem, driving: Forcing | None, checked: bool) -> Snapshots:
+    def again(other: Problem, driving: Forcing | None) -> Snapshots:
         from frfno.solver.methods import integrate
 
         if not asked.adaptive:
             return other.grid.embed(uniformly(other, asked, driving, False, False)[0].u)
-        tol = max(asked.tol, CHECK_TOL) if checked else TOL
+        tol = max(asked.tol, CHECK_TOL)
         made = integrate(
-            other, asked.times, tol, asked.max_steps, driving, asked.breakpoints, checked=checked
+            other, asked.times, tol, asked.max_steps, driving, asked.breakpoints, checked=False
         )
         return other.grid.embed(made.u)
 
     with torch.no_grad():
         check = GridCheck(problem, forcing, u, max(asked.times))
-        error = check.errors(partial(again, checked=False), found.in_space)
-        # After many steps, an unchecked pass may owe its distance to those.
-        long = found.steps > _FEW_STEPS
-        if (doubted := (error > LIMIT) & (error < 1) & asked.adaptive & long).any():
-            settled = {b: float(error[b]) for b in np.flatnonzero(~doubted).tolist()}
-            error = check.errors(partial(again, checked=True), settled)
-        return error, check.complaint(error)
+        return (error := check.errors(again, found.in_space)), check.complaint(error)
 
 
 def to_tolerance(

@@ -30,8 +30,17 @@ class Answer:
     error: np.ndarray
 
 
-def answer(problem: Problem, intervals: int | None, shares: Sequence[float] = (1.0,)) -> Answer:
-    """At these shares of each sample's time, from a coarse grid; or without one, in full."""
+def answer(
+    problem: Problem,
+    intervals: int | None,
+    shares: Sequence[float] = (1.0,),
+    *,
+    checked: bool = True,
+) -> Answer:
+    """At these shares of each sample's time, from a coarse grid; or without one, in full.
+
+    `checked` is as in `Request`, for the coarse steps.
+    """
     from frfno.solver.two_grids import TwoGrids  # loads numba
 
     home, end = problem.u0.device, float(problem.time.detach().max())
@@ -51,7 +60,7 @@ def answer(problem: Problem, intervals: int | None, shares: Sequence[float] = (1
             )
         return Answer(found.u.to(home), torch.zeros_like(found.u).to(home), found.error)
     grids = TwoGrids(problem, shape, None)
-    found = _solved(grids.coarse, shares, COARSE_TOL)
+    found = _solved(grids.coarse, shares, COARSE_TOL, checked)
     fine, correction, error = grids.corrected(
         found, [share * problem.equation.horizon for share in shares], _STEP_TOL
     )
@@ -62,14 +71,21 @@ def answer(problem: Problem, intervals: int | None, shares: Sequence[float] = (1
     )
 
 
-def _solved(problem: Problem, shares: Sequence[float], tol: float) -> Solution:
+def _solved(
+    problem: Problem, shares: Sequence[float], tol: float, checked: bool = True
+) -> Solution:
     """Samples with different times go together only where their steps can be stretched."""
     from frfno.solver.methods import integrate
 
     ends = download(problem.time)[0]
     if not (wants_gradient(problem, None, 0, True) or problem.is_timed()) and ends.all():
         return integrate(
-            problem, [share * ends[0] for share in shares], tol, MAX_STEPS, stretch=ends / ends[0]
+            problem,
+            [share * ends[0] for share in shares],
+            tol,
+            MAX_STEPS,
+            stretch=ends / ends[0],
+            checked=checked,
         )
     u0 = problem.grid.interior(problem.u0)
     whole = Solution(

@@ -30,7 +30,7 @@ class Request:
 
     Args:
         stretch: Each sample's own times are `times` multiplied by this; 1 with a forcing.
-        checked: If not, a first pass of implicit steps is taken on trust.
+        checked: If not, a first pass of few implicit steps is taken on trust.
     """
 
     problem: Problem

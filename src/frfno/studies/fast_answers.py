@@ -48,7 +48,7 @@ def by_solver(problem: Problem, intervals: int | None = None) -> Fields:
 
 
 def by_two_grids(problem: Problem, intervals: int) -> Fields:
-    return problem.grid.embed(fast.answer(problem, intervals).u[0])
+    return problem.grid.embed(fast.answer(problem, intervals, checked=False).u[0])
 
 
 def predicted(p: Problem) -> tuple[Fields, Tensor]:

@@ -1,10 +1,12 @@
 """Ours: what a network adds to two grids, on the paper's fields and on a formula."""
 
+from frfno.evaluation.metrics import relative_l2
 from frfno.evaluation.tables import Table, figure
 from frfno.studies.harness.bench import Bench, Outcome
 from frfno.studies.harness.comparison import conditions, error_curves, finest, minutes, steps
+from frfno.surrogate.two_grid import two_grid_base
 
-COST = "25 minutes"
+COST = "10 minutes"
 _COMMON = "labels.shock_s=0", "labels.checks=0", "data.validation_samples=8", "labels.tol=2e-3"
 _PROBLEMS = {
     "burgers": ("equation=burgers",),
@@ -24,6 +26,7 @@ _RUNS = ("burgers", "two_grid"), ("formula", "two_grid"), ("formula", "two_level
 
 def run(bench: Bench) -> Outcome:
     rows, chosen = [], bench.chosen(list(_PROBLEMS))
+    alone = dict(bench.earlier.get("two_grids_percent", {}))
     for name, model in _RUNS:
         budget = bench.pick(
             (*_COMMON, *_BUDGETS[name]), (*_COMMON, *_BUDGETS[name]), ("model.trunk=8",)
@@ -31,10 +34,13 @@ def run(bench: Bench) -> Outcome:
         if name in chosen:
             settings = f"model={model}", *_PROBLEMS[name], *budget
             bench.train(f"{name}_{model}", *settings, experiment="accurate")
-        if record := bench.stored(f"{name}_{model}"):
-            errors = (
-                figure(finest(record, key)) for key in ("rel_l2_percent", "base_rel_l2_percent")
+            problem, truth = (
+                bench.plan(*settings, experiment="accurate").evaluation("test")[-1].level(-1)
             )
+            u = two_grid_base(problem, bench.pick(32, 32, 8))[:, : truth.shape[1]]
+            alone[name] = 100 * float(relative_l2(u, truth).mean())
+        if record := bench.stored(f"{name}_{model}"):
+            errors = figure(finest(record)), figure(alone[name])
             spent = minutes(record, "label_seconds"), minutes(record)
             rows.append([name, model, *errors, steps(record), *spent])
     bench.require(rows)
@@ -43,10 +49,12 @@ def run(bench: Bench) -> Outcome:
         "",
         "model",
         "error, %",
-        "its base field alone",
+        "two grids alone",
         "steps",
         "labels, min",
         "training, min",
     ]
     note = f"The formula is Burgers' with a logistic term. {conditions(bench.records)}"
-    return Outcome([Table("A network on two grids, at 129²", header, rows, note)])
+    return Outcome(
+        [Table("A network on two grids, at 129²", header, rows, note)], {"two_grids_percent": alone}
+    )

@@ -137,7 +137,7 @@ def _surviving(
     """Those that do not blow up on a coarse grid, with their answer."""
     while len(samples):
         try:
-            return samples, fast.answer(problem[samples], intervals, shares)
+            return samples, fast.answer(problem[samples], intervals, shares, checked=False)
         except UnstableError as error:
             if intervals is None:
                 raise UnstableError(error.reason, int(samples[error.sample])) from None

@@ -44,6 +44,7 @@ _MOST_SINGLE_STEPS, _MOST_SINGLE_CONTRAST = 400, 1e3  # beyond which float32's r
 # and the most e-folds or radians of a small change that are then followed.
 _UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.2, 1e-3, 40
 _UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
+_FEW_STEPS = 32  # in which errors neither pile up nor grow much, for a pass that is taken on trust
 _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is taken for a blow-up
 
 Passes = dict[int, list[tuple[float, int, torch.Tensor]]]  # each sample's levels, steps and results
@@ -153,7 +154,9 @@ def solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
 
 
 def _first_level(task: Task) -> float:
-    level = min(max((1e-3 / task.tol) ** 0.25, 0.8), max(task.max_steps / 40, 0.3))
+    level = min(
+        max((1e-3 / task.tol) ** 0.25, 0.8 if task.checked else 1.2), max(task.max_steps / 40, 0.3)
+    )
     return level * task.fineness
 
 
@@ -203,12 +206,13 @@ def refine(
             if finished[j]:
                 if task.tapes is not None:
                     task.tapes[sequence.sample] = result.tapes[j]
-                b, expected = sequence.sample, math.inf if task.checked else 0.0
+                b, steps = sequence.sample, int(result.controllers["steps"][j])
+                expected = math.inf if task.checked or steps > _FEW_STEPS else 0.0
                 if passes is not None:
-                    own = sequence.level, int(result.controllers["steps"][j]), u[:, j]
+                    own = sequence.level, steps, u[:, j]
                     passes[b] = [*passes[b], own] if sequence.stored_level else [own]
                 if b in forecasts and not sequence.stored_level:
-                    steps, one = int(result.controllers["steps"][j]), task.problem[b : b + 1]
+                    one = task.problem[b : b + 1]
                     expected, in_space = forecasts[b].errors(one, u[:, j, None], steps, task.tol)
                     solution.in_space.update({} if math.isnan(in_space) else {b: in_space})
                 again = _estimate_error(task, sequence, result, j, apart[:, j], solution, expected)

@@ -65,7 +65,7 @@ def _solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
         else:
             error = (found.error / found.size).max((1, 2))
             doubted = (found.folds > _FEW_FOLDS) | (len(found.past) > few)
-            error = np.where(doubted, np.inf, error) if task.checked else 0 * error
+            error = np.where(doubted, np.inf, error)
         if (error <= task.tol).all():
             break
         before, factorising = found, found.factorising

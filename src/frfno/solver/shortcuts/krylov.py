@@ -41,7 +41,7 @@ def solve(request: Request) -> Solution | None:
     step = ImplicitStep(replace(part, grid=replace(grid, data=None), u0=grid.embed(u0 - lift)), u0)
 
     def weigh(rows: Tensor) -> Tensor:
-        return step.operator.weigh(rows.view(u0.shape)).view(len(u0), 1, -1)
+        return step.operator.weigh(rows.reshape(u0.shape)).reshape(len(u0), 1, -1)
 
     # One shift for each decade that t^α spans, taken in turn.
     decades = alpha * np.log10(times[-1] / times[0])
