@@ -15,12 +15,12 @@ times = np.linspace(0.2, 6, 40)
 
 
 def outflow(equation, nu):
-    return frfno.solve(equation, "0", nu, 1, 1, nodes=65, snapshots=times)[:, 32]
+    return frfno.solve(equation, "0", nu, 1, 1, nodes=33, snapshots=times)[:, 16]
 
 
 seen = outflow(trapping, 0.05) + 0.005 * np.random.default_rng(0).standard_normal(40)
 plt.plot(times, seen, "k.")
-known = {"alpha": 1, "s": 1, "times": times, "sensors": [1.0], "check_grid": False}
+known = {"alpha": 1, "s": 1, "times": times, "sensors": [1.0], "nodes": 33, "tol": 1e-2}
 for name, guess in ("velocity", classical), ("memory", frfno.equation(trapping, memory=[[1, 0.3]])):
     fit = frfno.identify(guess, "0", 0.1, seen[:, None], unknowns=["nu", name], **known)
     values = [list(fit.values.values())[1:]]

@@ -52,6 +52,7 @@ def test_the_device_does_catch_mistakes():
 
 
 ONE = torch.ones(2)
+DISC = {"operator": "integral", "region": "(x - 0.5)**2 + (y - 0.5)**2 < 0.2"}
 SOLVES = {
     "exact": ("diffusion", {"uniform": True}, {}),
     "krylov": ("diffusion", {}, {"snapshots": 2}),
@@ -62,7 +63,11 @@ SOLVES = {
     "system": ("coupled", {"count": 1}, {}),
     "3-D": ("navier_stokes_3d", {"nodes": 6, "count": 1}, {"tol": 1e-2}),
     "forced": ("fisher_kpp", {}, {"forcing": lambda t: math.sin(100 * t)}),
-    "flux": ("burgers", {"count": 1}, {"operator": "flux", "tol": 1e-2}),
+    "flux": ("burgers", {"count": 1}, {"equation": {"operator": "flux"}, "tol": 1e-2}),
+    "disc": ("allen_cahn", {"count": 1}, {"equation": DISC, "tol": 1e-2}),
+    "stable": ("diffusion", {"count": 1}, {"equation": {"operator": "stable", "skew": 0.3}}),
+    "wave": ("allen_cahn", {"alpha": 1.5 * ONE}, {"equation": {"memory": [[1, 0.5]]}, "tol": 1e-2}),
+    "two grids": ("burgers", {"nodes": 17, "count": 1}, {"coarse": 9, "tol": 1e-2}),
     "uniform": ("burgers", {}, {"steps": 20}),
     "paper": ("coupled", {}, {"scheme": "paper", "steps": 100}),
 }
@@ -72,8 +77,8 @@ SOLVES = {
 def test_each_method_agrees_with_the_cpu(method, monkeypatch):
     name, changes, options = SOLVES[method]
     given = problem(name, **changes)
-    options = dict(options)
-    name = frfno.equation(name, operator=options.pop("operator", "spectral"))
+    options = {"check_grid": method == "implicit", **options}
+    name = frfno.equation(name, **options.pop("equation", {}))
     expected = frfno.solve(name, *arguments(given), **options)
     if method in ("exact", "krylov", "exponential"):
         monkeypatch.delattr(refinement, "refine")

@@ -28,6 +28,7 @@ from frfno.solver.implicit.preconditioner import MOST_GROWTH, Preconditioner, up
 from frfno.solver.implicit.sweeps import spread
 
 _OUTRUNS = 0.5  # advection over damping, at the wavenumber where that is largest
+_ON_FINE_GRIDS = 0.05  # times the root of the Courant number, as the splitting's iterations grow
 _NO_DIFFUSION = 1e12  # L over Λ's largest eigenvalue, where ν is zero
 
 
@@ -61,7 +62,7 @@ class Splitting:
     def prepare(self, weights: np.ndarray, jacobian: Jacobian) -> np.ndarray:
         reaction, velocities = jacobian.reaction, jacobian.velocities
         grid, operator = self.grid, self.operator
-        velocities = self._outrunning(weights, velocities) if grid.fused else velocities
+        velocities = self._outrunning(weights, velocities)
         scalar = grid.fused and (reaction is None or reaction.shape[1] == 1)
         p, diagonal, growth = (self._fused if scalar else self._local)(
             weights, reaction, velocities
@@ -93,21 +94,27 @@ class Splitting:
         """
         if not velocities:
             return velocities
-        nu, s = self.least_nu[:, None], self.operator.s.numpy()[:, None]
+        shares, damping = self._waves
+        weight = upload(weights[:, None], damping.device, damping.dtype)
         pace = sum(
-            np.abs(fused.flat(v)).max((1, 2))[:, None] * (2 / self.grid.spacing[axis])
+            v.flatten(1).abs().amax(1, True) * (2 / self.grid.spacing[axis])
             for axis, v in velocities.items()
         )
-        shares = np.geomspace(1 / max(self.grid.intervals), 1, 12)  # of the highest wavenumber
-        damping = weights[:, None] + nu * (2 * shares / min(self.grid.spacing)) ** (2 * s)
-        bearable = np.maximum(_OUTRUNS, 0.05 * np.sqrt(pace / weights[:, None]))
-        if (kept := (pace * shares / damping > bearable).any(1)).all():
-            return velocities
-        return {axis: v * spread(1.0 * kept, v) for axis, v in velocities.items() if kept.any()}
+        bearable = (pace / weight).sqrt().mul_(_ON_FINE_GRIDS).clamp_min_(_OUTRUNS)
+        kept = (pace * shares > (weight + damping) * bearable).any(1)
+        if self.grid.fused and int(kept.sum()) in (0, len(kept)):
+            return velocities if kept[0] else {}
+        return {axis: v * kept.view(-1, *[1] * (v.ndim - 1)) for axis, v in velocities.items()}
 
     @cached_property
-    def least_nu(self) -> np.ndarray:
-        return fused.flat(self.nu).min((1, 2)) * (self.operator.mixing is None)
+    def _waves(self) -> tuple[Tensor, Tensor]:
+        """Some wavenumbers, as shares of the highest; and the least rate at which each decays."""
+        shares = np.geomspace(1 / max(self.grid.intervals), 1, 12)
+        waves = upload(shares, self.nu.device, self.nu.dtype)
+        least = self.nu.flatten(1).amin(1, True) * (self.operator.mixing is None)
+        return waves, least * (waves * (2 / min(self.grid.spacing))) ** (
+            2 * self.operator.s[:, None]
+        )
 
     def left(self, residual: State) -> State:
         return self._smoothed(residual) if self.transposed else self._along_lines(residual)
