@@ -27,10 +27,10 @@ def allen_cahn():
     return equation, u0, 0.05 * (1 + 0.5 * np.cos(2 * np.pi * x)), 0.7, 0.75
 
 
-def stiff_allen_cahn(alpha=0.7):
+def stiff_allen_cahn():
     """The same with a reaction so fast that it needs implicit steps."""
-    equation, u0, nu, _, s = allen_cahn()
-    return frfno.equation(equation, rho=60.0), u0, nu, alpha, s
+    equation, *others = allen_cahn()
+    return frfno.equation(equation, rho=60.0), *others
 
 
 def _matrix(nu, s):
@@ -93,24 +93,38 @@ def pycaputo_system(steps):
     return run
 
 
+def diffusing_brusselator():
+    """The arguments of `frfno.solve` for BRUSS, a stiff test problem of Hairer and Wanner."""
+    terms, x = {"u": "1 - 4*u + u**2*v", "v": "3*u - u**2*v"}, np.linspace(0, 1, 129)
+    box = {"ndim": 1, "horizon": 10.0, "walls": {"x": {"value": [1, 3]}}, "operator": "flux"}
+    u0 = np.stack([1 + np.sin(2 * np.pi * x), 3 + 0 * x])
+    return frfno.equation("formula", terms=terms, **box), u0, 0.02, 1, 1
+
+
 def scipy_bdf(tol):
-    """A function that solves `stiff_allen_cahn` at α = 1, given the matrix and Jacobian."""
+    """A function that solves `diffusing_brusselator`, given its sparse Jacobian."""
+    from scipy import sparse
     from scipy.integrate import solve_ivp
 
-    equation, u0, nu, _, s = stiff_allen_cahn(1.0)
-    matrix, rho = nu[1:-1, None] * _matrix(nu, s), equation.rho
+    equation, u0, nu, _, _ = diffusing_brusselator()
+    n, rate = u0.shape[1] - 2, nu * (u0.shape[1] - 1) ** 2
+    line = sparse.diags([rate, -2 * rate, rate], [-1, 0, 1], (n, n))
+    matrix, inflow = sparse.block_diag([line, line], "csc"), np.zeros((2, n))
+    inflow[:, [0, -1]] = rate * u0[:, [0, -1]]
+
+    def slope(t, y):
+        made = y[:n] ** 2 * y[n:] - 3 * y[:n]
+        return matrix @ y + inflow.ravel() + np.r_[1 - y[:n] + made, -made]
+
+    def jacobian(t, y):
+        by_u, by_v = 2 * y[:n] * y[n:] - 3, y[:n] ** 2
+        return matrix + sparse.diags([np.r_[by_u - 1, -by_v], by_v, -by_u], [0, n, -n])
 
     def run():
-        found = solve_ivp(
-            lambda t, u: rho * (u - u**3) - matrix @ u,
-            (0, equation.horizon),
-            u0[1:-1],
-            "BDF",
-            jac=lambda t, u: np.diag(rho * (1 - 3 * u * u)) - matrix,
-            rtol=tol,
-            atol=tol / 100,
-        )
-        return np.pad(found.y[:, -1], 1)
+        span, u = (0, equation.horizon), u0.copy()
+        found = solve_ivp(slope, span, u0[:, 1:-1].ravel(), "BDF", jac=jacobian, rtol=tol, atol=tol)
+        u[:, 1:-1] = found.y[:, -1].reshape(2, n)
+        return u
 
     return run
 

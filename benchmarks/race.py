@@ -104,26 +104,28 @@ def reaction(rounds):
 
 
 def stiff(rounds):
-    given, classical = peers.stiff_allen_cahn(), peers.stiff_allen_cahn(1.0)
+    given, classical = peers.stiff_allen_cahn(), peers.diffusing_brusselator()
     theirs = {
         f"{steps} steps, grading {grading}": peers.pycaputo_reaction(steps, grading, given)
-        for grading in (2.0, 3.0)
-        for steps in (32, 64, 128, 256)
+        for grading in (1.5, 2.0)
+        for steps in (32, 128, 512)
     }
-    bdf = {f"rtol={tol:g}": peers.scipy_bdf(tol) for tol in (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)}
+    bdf = {f"rtol={tol:g}": peers.scipy_bdf(tol) for tol in (1e-3, 1e-5, 1e-7, 1e-9)}
     return [
         against("stiff Allen-Cahn in 1-D, α = 0.7", given, "pycaputo", theirs, rounds),
-        against("stiff Allen-Cahn in 1-D, α = 1", classical, "SciPy's BDF", bdf, rounds),
+        against(
+            "a Brusselator with diffusion in 1-D, α = 1", classical, "SciPy's BDF", bdf, rounds
+        ),
     ]
 
 
 def system(rounds):
-    theirs = {f"{steps} steps": peers.pycaputo_system(steps) for steps in (320, 1280, 5120, 10240)}
+    theirs = {f"{steps} steps": peers.pycaputo_system(steps) for steps in (320, 1280, 5120)}
     return [against("a Brusselator ODE, α = 0.8", peers.brusselator(), "pycaputo", theirs, rounds)]
 
 
 def linear(rounds):
-    theirs = {f"{size} vectors": peers.dfsc_medium(size) for size in (4, 8, 12, 16, 24, 48)}
+    theirs = {f"{size} vectors": peers.dfsc_medium(size) for size in (4, 8, 12, 16, 24)}
     return [against("a varying ν at 33², α = 0.7", peers.medium(), "dfsc", theirs, rounds)]
 
 
@@ -185,6 +187,7 @@ def main():
     if CURVES:
         diagrams(options.out / "work_precision.png")
     note = "Time per field, and error in time; against py-pde, in space too."
+    note += " Where a peer does not reach our error, its time is that of its least."
     points = {
         title: [(p.family, p.setting, p.error, p.single.median) for p in found]
         for title, found in CURVES.items()

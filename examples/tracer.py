@@ -15,7 +15,8 @@ times = np.linspace(0.2, 6, 40)
 
 
 def outflow(equation, nu):
-    return frfno.solve(equation, "0", nu, 1, 1, nodes=33, snapshots=times)[:, 16]
+    u = frfno.solve(equation, "0", nu, 1, 1, nodes=129, snapshots=times, tol=1e-2, floor=0.1)
+    return u[:, 64]
 
 
 seen = outflow(trapping, 0.05) + 0.005 * np.random.default_rng(0).standard_normal(40)

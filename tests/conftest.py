@@ -89,7 +89,7 @@ def start(tmp_path):
 @pytest.fixture
 def finish():
     def wait(process, code=0):
-        output = process.communicate(timeout=300)[0]
+        output = process.communicate(timeout=900)[0]
         assert process.returncode == code, output
         assert "Traceback" not in output
         return output

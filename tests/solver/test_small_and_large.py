@@ -158,3 +158,17 @@ def test_compiled_local_inverses_are_the_plain_ones(count, size):
         torch.randn(1, count, count, 5, 4) * size,
     )
     assert relative(fused.inverses(diagonal, matrix), sweeps.inverses(diagonal, matrix)) < 1e-6
+
+
+def test_a_pulse_that_washes_out_is_followed_as_deep_as_the_floor():
+    walls = {"x-": {"value": [[0, 1], [3, 1], [3, 0]]}, "x+": "neumann"}
+    column = frfno.equation("advection_dispersion", ndim=1, lengths=[2], horizon=7.4, walls=walls)
+    given, options = (column, "0", 0.03, 1, 1), {"nodes": 65, "snapshots": 8, "check_grid": False}
+    deep, info = frfno.solve(*given, **options, full_output=True, tol=np.float64(1e-3))
+    quick, spared = frfno.solve(*given, **options, full_output=True, floor=np.float64(0.01))
+    size = np.linalg.norm(deep, axis=1)
+    assert size[-1] < 1e-6 * size.max() and 2 * spared.steps < info.steps < 1000
+    assert (np.linalg.norm(quick - deep, axis=1) < 1e-3 * size.clip(0.01 * size.max())).all()
+    for wrong in {"floor": 0}, {"floor": 2}, {"floor": "0.1"}, {"floor": 0.1, "steps": 8}:
+        with pytest.raises(ValueError, match="floor"):
+            frfno.solve("burgers", np.outer(WAVE, WAVE), 1, 0.8, 0.8, **wrong)

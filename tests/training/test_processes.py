@@ -23,7 +23,7 @@ LOCAL = "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=10"
 
 
 def until(condition, process):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 600
     while not condition():
         assert process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline

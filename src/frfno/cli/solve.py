@@ -40,6 +40,7 @@ OPTIONS = {
     "tol": Option(f"the relative error allowed in time; {TOL:g} by default", None, real),
     "snapshots": Option("times, as in [0.001,0.01], or a count; adds a first axis", None, times),
     "max_steps": Option("the most steps that a sample may take to meet tol", None, count),
+    "floor": Option("errors are relative to no less than this share of u's peak", None, real),
     "scheme": Option("accurate or paper", "accurate"),
     "steps": Option("take so many uniform steps instead of meeting tol", None, count),
     "coarse": Option(
@@ -63,10 +64,8 @@ def run(arguments: list[str]) -> None:
             frfno.equation(equation, time_order=parsed(values["alpha"])),
             None,
         )
-    settings: Any = {
-        key: values[key]
-        for key in ("tol", "snapshots", "max_steps", "scheme", "steps", "coarse", "check_grid")
-    }
+    keys = "tol", "snapshots", "max_steps", "floor", "scheme", "steps", "coarse", "check_grid"
+    settings: Any = {key: values[key] for key in keys}
     settings |= {key: files.one_field(key, values, equation) for key in ("forcing", "rate0")}
     measured = values["scheme"] == "accurate" and values["steps"] is None
     infos: list[frfno.SolveInfo] = []

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from frfno.inverse.unknowns import FIELDS, ORDERS, Unknowns, Vectors
 from frfno.numerics.grids import Grid
 from frfno.solver.report import AccuracyWarning, ResolutionWarning
 from frfno.solver.resolution import roughness
+from frfno.solver.solution import FLOOR
 from frfno.surrogate.judging import judged, once_each
 from frfno.surrogate.ranges import ExtrapolationWarning
 from frfno.surrogate.surrogate import Surrogate
@@ -30,6 +32,7 @@ from frfno.surrogate.surrogate import Surrogate
 Bounds = Mapping[str, Sequence[float]]
 _VALUES = 2**24  # of the solutions that are held at once
 _SEARCH_TOL = 1e-3  # the solver's, until the last steps
+_FADED = 0.3  # of the observations' size, below which the solver's error is an absolute one
 _POOR = 0.1  # a misfit above which other decades are tried
 _RESTARTS, _OFF_SCALE = 4, 8.0  # searches, and the factor from its unit at which a value needs one
 _MOST_NODES = {1: 2100, 2: 70_000, 3: 40_000}  # of a grid that a fit is repeated on
@@ -128,8 +131,25 @@ class Fitting:
         if tol is None and self.task.surrogate is not None:
             return through_model(self.task.surrogate, reading.times), reading
         return self.task.experiments.through_solver(
-            self.rows, reading.times, grid, tol or self.tol
+            self.rows, reading.times, grid, tol or self.tol, self._floor
         ), reading
+
+    @cached_property
+    def _floor(self) -> float:
+        """What has faded far below the observations needs few digits."""
+        experiments, largest = self.task.experiments, float(self.problem.u0.abs().max())
+        if experiments.steady or "u0" in self.task.names:
+            return FLOOR
+        if self.problem.is_driven() or experiments.given["forcing"] is not None:
+            times = self.seen.time.max() * np.linspace(0, 1, 33)[1:] ** 2
+            forward = experiments.through_solver(self.rows, times, self.grid, 0.1, 1.0)
+            try:
+                with torch.no_grad():
+                    largest = max(largest, float(forward(self.problem, True).abs().max()))
+            except ValueError:
+                return FLOOR
+        faintest = self.size * self.unit.min() / self.unit.max()
+        return max(_FADED * faintest / max(largest, self.size), FLOOR)
 
     def _search(self, unknowns: Unknowns, tol: float | None, grid: Grid | None = None) -> Search:
         forward, reading = self._forward(grid := grid or self.grid, tol)

@@ -31,8 +31,10 @@ class Experiments:
     given: Mapping[str, Array]
     steady: bool
 
-    def through_solver(self, rows: slice, times: np.ndarray, grid: Grid, tol: float) -> Forward:
-        """For trials of some `rows` of the experiments, solved on any grid."""
+    def through_solver(
+        self, rows: slice, times: np.ndarray, grid: Grid, tol: float, floor: float
+    ) -> Forward:
+        """For trials of some `rows` of the experiments, solved on any grid; `floor` as in `solve`."""
         own, forcing = self.problem, self.given["forcing"]
         moved = own if grid == own.grid else own.regridded(grid)
         source = None if forcing is None else Forcing(own, forcing)
@@ -74,6 +76,7 @@ class Experiments:
                 snapshots=times.tolist(),
                 forcing=load,
                 check_grid=False,
+                floor=floor,
             )
 
         return forward

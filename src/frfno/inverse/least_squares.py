@@ -75,22 +75,26 @@ class Search:
         return np.concatenate(np.broadcast_arrays(*(np.atleast_2d(row) for row in rows)))
 
     def jacobian(self, part: np.ndarray) -> np.ndarray:
-        """By central differences for the numbers, and forward ones for the modes.
+        """By central differences for the orders and ν, and forward ones for what costs more.
 
         At a bound, or where the equation refuses a step, the difference is one-sided.
         """
         if self.last is None or not np.array_equal(self.last[0], part):
             steps, count = _STEP * np.eye(len(part)), len(part)
-            points = np.r_[part + steps, part - steps[: self.numbers], part[None]].clip(
-                self.low, self.high
-            )
-            wanted = points if count > self.numbers else points[:-1]
-            found = np.broadcast_to(self.tried(wanted), (len(wanted), self.count)).copy()
+            cheap = np.isin(self.unknowns.labels, (*ORDERS, "nu")).nonzero()[0]
+            back = part - steps
+            back[part + _STEP <= self.high] = part
+            back[cheap] = part - steps[cheap]
+            ends = np.r_[part + steps, back].clip(self.low, self.high)
+            points, slots = np.unique(ends, axis=0, return_inverse=True)
+            found = np.broadcast_to(self.tried(points), (len(points), self.count))[slots]
+            for row in np.flatnonzero(~np.isfinite(found[:count]).all(1)):
+                ends[row + count] = (part - steps[row]).clip(self.low, self.high)
+                found[row + count] = self.tried(ends[row + count, None])
             for row in np.flatnonzero(~np.isfinite(found).all(1)):
-                points[row], found[row] = part, self.at(part[None])[0]
-            partner = count + np.minimum(np.arange(count), self.numbers)
-            widths = (points[:count] - points[partner]).sum(1, keepdims=True)
-            self.last = part.copy(), ((found[:count] - found[partner]) / (widths + 1e-300)).T
+                ends[row], found[row] = part, self.at(part[None])[0]
+            widths = (ends[:count] - ends[count:]).sum(1, keepdims=True)
+            self.last = part.copy(), ((found[:count] - found[count:]) / (widths + 1e-300)).T
         return self.last[1]
 
     def decades(self, part: np.ndarray) -> np.ndarray:

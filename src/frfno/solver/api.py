@@ -49,6 +49,7 @@ def solve(
     resample: bool | None = None,
     coarse: int | Sequence[int] | None = None,
     check_grid: bool = True,
+    floor: float | None = None,
 ) -> Array:
     """Solve D_t^α u = -ν (-Δ)^s u - J u + N(u) + f up to the equation's horizon.
 
@@ -81,6 +82,8 @@ def solve(
         resample: Interpolate `DataArray`s that are not on our nodes; False takes them as they are.
         coarse: Take the steps on so many nodes, and then one correction on the grid of `u0`.
         check_grid: Estimate the error in space, by a solve on half the nodes where that is needed.
+        floor: Errors are relative to no less than this share of u's largest norm so far; 1e-6 by
+            default. A larger one spares the steps for what has washed out.
 
     Returns:
         u(T) in the form of `u0`. With `snapshots`, time is an added first axis.
@@ -106,7 +109,9 @@ def solve(
         problem, restore = make_problem(plain.equation, **arguments, nodes=nodes)
         require_well_given(problem)
         problem = problem.to(where_to_solve(problem, problem.u0.device))
-        asked = Asked.of(problem, tol, snapshots, breakpoints, max_steps, scheme, steps, coarse)
+        asked = Asked.of(
+            problem, tol, snapshots, breakpoints, max_steps, scheme, steps, coarse, floor
+        )
         require_damped(problem)
         driving = None if forcing is None else Forcing(problem, plain.arguments["forcing"])
         found, complaint, left = solved(problem, asked, driving, torch_in, full_output)

@@ -57,12 +57,19 @@ def in_space(
             return other.grid.embed(uniformly(other, asked, driving, False, False)[0].u)
         tol = max(asked.tol, CHECK_TOL)
         made = integrate(
-            other, asked.times, tol, asked.max_steps, driving, asked.breakpoints, checked=False
+            other,
+            asked.times,
+            tol,
+            asked.max_steps,
+            driving,
+            asked.breakpoints,
+            checked=False,
+            floor=asked.floor,
         )
         return other.grid.embed(made.u)
 
     with torch.no_grad():
-        check = GridCheck(problem, forcing, u, max(asked.times))
+        check = GridCheck(problem, forcing, u, max(asked.times), asked.floor)
         return (error := check.errors(again, found.in_space)), check.complaint(error)
 
 
@@ -73,7 +80,9 @@ def to_tolerance(
     from frfno.solver.methods import integrate
     from frfno.solver.signs import ripple_checked
 
-    unforced = partial(integrate, times=asked.times, tol=asked.tol, max_steps=asked.max_steps)
+    unforced = partial(
+        integrate, times=asked.times, tol=asked.tol, max_steps=asked.max_steps, floor=asked.floor
+    )
     solve = partial(unforced, problem, forcing=forcing, breakpoints=asked.breakpoints)
 
     def attached() -> Solution:

@@ -14,7 +14,7 @@ from frfno.solver.implicit.tape import Tape
 from frfno.solver.panels import method as panels
 from frfno.solver.shortcuts import Shortcut, exact, exponential, krylov
 from frfno.solver.signs import without_undershoot
-from frfno.solver.solution import Request, Solution
+from frfno.solver.solution import FLOOR, Request, Solution
 
 _SHORTCUTS: Sequence[Shortcut] = exact, krylov, panels, exponential  # as they are tried
 
@@ -30,6 +30,7 @@ def integrate(
     stretch: np.ndarray | None = None,
     shortcuts: bool = True,
     checked: bool = True,
+    floor: float = FLOOR,
 ) -> Solution:
     """Solve each sample to `tol` if `max_steps` allow. Raises `UnstableError` on a blow-up.
 
@@ -39,7 +40,7 @@ def integrate(
     posed = replace(problem.fused().started(), equation=problem.equation.as_coupling())
     stretch = np.ones(len(problem)) if stretch is None else stretch
     request = Request(
-        posed, distinct[distinct > 0], tol, max_steps, stretch, checked, forcing, breakpoints
+        posed, distinct[distinct > 0], tol, max_steps, stretch, checked, forcing, breakpoints, floor
     )
     solution, driven = Solution.pending(request), forcing is not None or posed.is_driven()
     if not len(request.times):

@@ -11,7 +11,7 @@ import torch
 from frfno.equations.arguments import Array, as_tensor, per_sample
 from frfno.equations.problem import Problem
 from frfno.runtime.allocator import require_memory
-from frfno.solver.solution import MAX_STEPS, TOL
+from frfno.solver.solution import FLOOR, MAX_STEPS, TOL
 from frfno.solver.uniform.schemes import Scheme, scheme_named
 
 _TIGHTEST = {torch.float32: 2e-7, torch.float64: 1e-10}
@@ -35,6 +35,7 @@ class Asked:
     scheme: Scheme
     steps: int | None
     coarse: tuple[int, ...] | None = None
+    floor: float = FLOOR
 
     @property
     def adaptive(self) -> bool:
@@ -51,6 +52,7 @@ class Asked:
         scheme: str,
         steps: int | None,
         coarse: int | Sequence[int] | None = None,
+        floor: float | None = None,
     ) -> Self:
         method, horizon = scheme_named(scheme), problem.equation.horizon
         require_count("steps", steps)
@@ -62,10 +64,11 @@ class Asked:
         given: dict[str, Any] = {
             "tol": None if tol is TOL else tol,
             "max_steps": max_steps,
-            "breakpoints": jumps,
+            "breakpoints": jumps or None,
+            "floor": floor,
         }
         given["coarse"] = shape = None if coarse is None else coarse_shape(problem, coarse)
-        unused = [name for name, value in given.items() if value not in (None, [])]
+        unused = [name for name, value in given.items() if value is not None]
         if unused and (steps or not method.accurate):
             fixed = f"steps={steps}" if method.accurate else f"scheme={scheme!r}"
             raise ValueError(
@@ -73,7 +76,10 @@ class Asked:
             )
         tol = checked_tolerance(TOL if tol is None else tol, problem.u0.dtype)
         stretching = snapshots is None or isinstance(snapshots, Integral)
-        return cls(times, stretching, tol, int(max_steps or MAX_STEPS), jumps, method, steps, shape)
+        if floor is not None and not (isinstance(floor, Real) and FLOOR <= float(floor) <= 1):
+            raise ValueError(f"floor={floor!r} is not allowed: give a number from {FLOOR:g} to 1")
+        budget, floor = int(max_steps or MAX_STEPS), float(floor or FLOOR)
+        return cls(times, stretching, tol, budget, jumps, method, steps, shape, floor)
 
 
 def coarse_shape(problem: Problem, coarse: int | Sequence[int]) -> tuple[int, ...]:

@@ -54,6 +54,7 @@ class GridCheck:
     forcing: Forcing | None
     u: Snapshots
     end: float
+    floor: float = FLOOR
 
     def signs(self) -> dict[str, np.ndarray]:
         """How rough each input is, and the result."""
@@ -125,9 +126,8 @@ class GridCheck:
                 error[samples] = 1
                 waiting += np.array_split(samples, 2) if len(samples) > 1 else []
             else:
-                error[samples] = (
-                    distance(found, grid.by_cubics(self.u[:, samples], other), part) / _GAP
-                )
+                own = grid.by_cubics(self.u[:, samples], other)
+                error[samples] = distance(found, own, part, self.floor) / _GAP
         return error
 
     def complaint(self, error: np.ndarray, *, steady: bool = False) -> str | None:
@@ -169,11 +169,11 @@ class GridCheck:
         )
 
 
-def distance(u: Snapshots, truth: Snapshots, problem: Problem) -> np.ndarray:
+def distance(u: Snapshots, truth: Snapshots, problem: Problem, floor: float = FLOOR) -> np.ndarray:
     """Relative L2, at the worst snapshot and component that has not died away."""
     apart, size = (
         torch.linalg.vector_norm(v.flatten(3), dim=3, dtype=torch.float64)
         for v in (u - truth, truth)
     )
     peak = torch.maximum(size.amax(0), problem.u0.flatten(2).norm(dim=2)).amax(1, keepdim=True)
-    return download((apart / torch.maximum(size, FLOOR * peak + 1e-300)).amax((0, 2)))[0]
+    return download((apart / torch.maximum(size, floor * peak + 1e-300)).amax((0, 2)))[0]

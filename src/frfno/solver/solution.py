@@ -30,7 +30,8 @@ class Request:
 
     Args:
         stretch: Each sample's own times are `times` multiplied by this; 1 with a forcing.
-        checked: If not, a first pass of few implicit steps is taken on trust.
+        checked: If not, a first pass of few steps is taken on trust.
+        floor: In place of `FLOOR`.
     """
 
     problem: Problem
@@ -41,6 +42,7 @@ class Request:
     checked: bool = True
     forcing: Forcing | None = None
     breakpoints: Sequence[float] = ()
+    floor: float = FLOOR
 
     def __len__(self) -> int:
         return len(self.stretch)

@@ -51,9 +51,8 @@ class Backward:
         samples = self.given.transpose(0, 1).flatten(1).any(1).nonzero()[:, 0].tolist()
         tol = gradient_tolerance(solved.asked.tol)
         if untaped := [b for b in samples if b not in solved.tapes]:
-            request = Request(
-                problem, self.times, tol, solved.asked.max_steps, np.ones(len(problem))
-            )
+            asked, stretch = solved.asked, np.ones(len(problem))
+            request = Request(problem, self.times, tol, asked.max_steps, stretch, floor=asked.floor)
             methods.retrace(request, np.array(untaped), solved.tapes)
         size, groups = max(1, _GROUP // problem.u0[0].numel()), {}  # type: ignore[var-annotated]
         size *= 1 if given.device.type == "cpu" else 32

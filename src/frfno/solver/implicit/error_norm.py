@@ -3,7 +3,6 @@
 import numpy as np
 
 from frfno.runtime.compiled import compiled
-from frfno.solver.solution import FLOOR
 
 _ITERATION_SHARE = 0.2  # of a step's tolerance, so that the iteration does not upset its estimate
 _LOOSEST_ITERATION = 3e-3  # even where a step's error soon fades, as the predictors build on it
@@ -22,13 +21,13 @@ SCALES = np.dtype(
 
 
 @compiled
-def error_scales(scales: np.ndarray, norm: np.ndarray, noise: float, size: np.ndarray) -> None:
-    """The scales of fields with these norms. `noise` is the relative rounding of a field."""
+def error_scales(scales: np.ndarray, norm: np.ndarray, floor: float, size: np.ndarray) -> None:
+    """The scales of fields with these norms. None is below `floor` times the peak."""
     for b in range(size.shape[0]):
         largest = 0.0
         for c in range(size.shape[1]):
             g = scales[b, c]
-            size[b, c] = max(norm[b, c], g.recent, g.least, max(FLOOR, noise) * g.peak)
+            size[b, c] = max(norm[b, c], g.recent, g.least, floor * g.peak)
             largest = max(largest, size[b, c])
         for c in range(size.shape[1]):
             size[b, c] = max(size[b, c], min(_FAINT_COMPONENT * largest, scales[b, c].smallest))

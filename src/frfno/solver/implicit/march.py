@@ -19,7 +19,7 @@ from frfno.solver.implicit.history import History
 from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.step import ImplicitStep
 from frfno.solver.implicit.tape import Tape
-from frfno.solver.solution import NOISE
+from frfno.solver.solution import FLOOR, NOISE
 
 # At a snapshot, u is measured against no less than this share of the way that it would go, at its
 # pace, in the time so far.
@@ -38,7 +38,7 @@ class Task:
         driven: For each sample and component, the largest norm of the forcing.
         tapes: If given, it is filled with the last pass of each sample, for gradients.
         fineness: A factor on the first pass's level.
-        checked: As in `Request`.
+        checked: As in `Request`, and so is `floor`.
     """
 
     problem: Problem
@@ -51,6 +51,7 @@ class Task:
     tapes: dict[int, Tape] | None = None
     fineness: float = 1.0
     checked: bool = True
+    floor: float = FLOOR
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class March:
     def _size(self, norm: np.ndarray) -> np.ndarray:
         """What a step's errors are measured against, for each sample and component."""
         size = np.empty(norm.shape)
-        error_norm.error_scales(self.scales, norm, self.noise, size)
+        error_norm.error_scales(self.scales, norm, max(self.task.floor, self.noise), size)
         return size
 
     def _try_step(self, running: np.ndarray) -> None:

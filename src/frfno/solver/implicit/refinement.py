@@ -25,7 +25,6 @@ from frfno.solver.implicit.sweeps import norms
 from frfno.solver.implicit.tape import Tape
 from frfno.solver.report import UnstableError
 from frfno.solver.solution import (
-    FLOOR,
     NOISE,
     TIGHTEST_SINGLE,
     Request,
@@ -108,6 +107,7 @@ def task_for(request: Request, tapes: dict[int, Tape] | None = None) -> Task:
         tapes,
         fineness,
         request.checked,
+        request.floor,
     )
 
 
@@ -238,7 +238,7 @@ def _estimate_error(
     c, peak, tol = result.controllers[j], result.peak[j], task.tol
     steps, before = int(c["steps"]), int(solution.steps[sequence.sample])
     rounding = NOISE * float(torch.finfo(result.u.dtype).eps) * peak.max() / tol
-    size = np.maximum(result.size[:, j], FLOOR * peak)
+    size = np.maximum(result.size[:, j], task.floor * peak)
     drowned = not sequence.double and bool(((size < rounding) & (result.size[:, j] > 0)).any())
     size = np.maximum(size, rounding + 1e-300)
     lacking = 0.0

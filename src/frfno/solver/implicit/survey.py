@@ -108,7 +108,7 @@ class Survey:
         self.unit = 1 / np.where(largest > 0, largest, 1)
         marks = (marks[..., 1:] * self.unit).reshape(len(times), -1)
         noise_level = 100 * torch.finfo(first.dtype).eps
-        found = self._find_jumps(times, marks, max(noise_level, 1e-7), most)
+        found = self._find_jumps(times, marks, max(noise_level, 1e-7), most, given)
         self.jumps = np.concatenate(
             [given, [t for t in found if not np.isclose(given, t, 1e-9, 0).any()]]
         )
@@ -131,13 +131,19 @@ class Survey:
         return np.concatenate([np.broadcast_to(m, (len(m), *self.lead, 3)) for m in parts])
 
     def _find_jumps(
-        self, times: np.ndarray, marks: np.ndarray, least: float, most: int
+        self, times: np.ndarray, marks: np.ndarray, least: float, most: int, given: np.ndarray
     ) -> list[float]:
         """Bisect each cell whose change differs from its neighbours', while the excess stays."""
         changes = np.diff(marks, axis=0)
         around = np.pad(changes, ((2, 2), (0, 0)), "reflect")
         usual = np.median(np.lib.stride_tricks.sliding_window_view(around, 5, 0), -1)
         excess = np.abs(changes - usual).max(1)
+        if len(given):  # a cell whose excess is that of a known jump needs no search
+            own = np.searchsorted(times, given).clip(1, CELLS) - 1
+            sides = self._marks(np.outer(given, [1 - ROUNDING, 1 + ROUNDING]).ravel())[..., 1:]
+            steps = np.diff((sides * self.unit).reshape(len(given), 2, -1), axis=1)[:, 0]
+            left = np.abs(changes[own] - usual[own] - steps).max(1)
+            excess[own] = np.minimum(excess[own], left)
         cells = np.argsort(-excess, kind="stable")[: 2 * most]
         cells = cells[excess[cells] >= least]
         ends, values = (np.stack([v[cells], v[cells + 1]]) for v in (times, marks))

@@ -9,7 +9,6 @@ from frfno.memory.panels import Panel
 from frfno.solver.forcing import ROUNDING
 from frfno.solver.panels.panel import TINY, PanelEquations
 from frfno.solver.panels.system import System
-from frfno.solver.solution import FLOOR
 
 _MOST_TRIES, _MOST_FAILURES = 400, 4  # of panels; and of iterations, beyond one for each panel
 _SHORTEST = 1e-11  # in σ
@@ -107,7 +106,9 @@ class Collocation:
         last = system.norms(series[:, -2:] * system.free)
         error, norm = np.maximum(last[:, 1], last[:, 0] / 4), system.norms(u[:, -1])
         peak = np.maximum(self.peak, norm)
-        floor = np.maximum(FLOOR * peak, _CROSSING * np.minimum(norm, self.norm)) + 1e-300
+        floor = (
+            np.maximum(system.task.floor * peak, _CROSSING * np.minimum(norm, self.norm)) + 1e-300
+        )
         size = np.maximum(norm, floor)
         if len(columns := inside.any(0).nonzero()[0]):
             inside = inside[:, columns, None]
@@ -149,7 +150,7 @@ class Collocation:
         guess = system.set_times(times, self.left[:, None].repeat(system.degree, 1))
         derivative = panels.derivative(system.degree, self.orders, panel)
         derivative = panels.Derivative(*(part[self.rows] for part in derivative))
-        size = np.maximum(self.norm, FLOOR * self.peak)
+        size = np.maximum(self.norm, system.task.floor * self.peak)
         equations = PanelEquations(system, derivative, known, times, size, _BEYOND * allowed)
         u = None if self.factorising else equations.by_modes(guess)
         if u is None and (self.factorising or self.may_factorise):

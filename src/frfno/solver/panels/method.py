@@ -23,6 +23,7 @@ _LOWEST_ORDER, _TIGHTEST = 0.1, 1e-8  # beyond which times underflow, and the we
 # differences is not seen, so there the panels are counted instead.
 _FEW_FOLDS, _FEW_PANELS = 2.5, 4
 _TIGHTER = 30  # each further pass, which checks the one before
+_MOST_PASSES, _TIGHTEST_PASS = 5, 1e-12
 
 
 def suits(problem: Problem) -> np.ndarray:
@@ -37,23 +38,24 @@ def solve(request: Request) -> Solution | None:
     if request.tol < _TIGHTEST:
         return None
     task, solution = task_for(request), Solution.pending(request)
-    samples = np.flatnonzero(~must_stay_local(request.problem, request.ends))
-    for group in samples[:, None] if len(samples) <= _APART else [samples]:
-        _solve(task, group, solution)
+    local, samples = must_stay_local(request.problem, request.ends), np.arange(len(request))
+    for group in samples[:, None] if len(samples) <= _APART else (samples[local], samples[~local]):
+        if len(group):
+            _solve(task, group, solution, bool(local[group[0]]))
     return solution
 
 
-def _solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
+def _solve(task: Task, samples: np.ndarray, solution: Solution, local: bool) -> None:
     system = System(task, samples, 8 if task.tol > 2e-6 else 10)
     values, operator = system.u0.shape[1], system.operator
-    banded = values == system.nodes and operator.grid.axes[0].ends
-    banded = banded and operator.differences and operator.is_classical
+    banded = operator.grid.axes[0].ends and operator.differences and operator.is_classical
     may_factorise = len(samples) * values**2 * min(values, 30 if banded else values) <= _MOST_WORK
-    if (factorising := values <= TINY or not _modes_suit(system)) and not may_factorise:
+    factorising = local or values <= TINY or not _modes_suit(system)
+    if (factorising and not may_factorise) or (local and not banded):
         return
     few = _FEW_PANELS if system.linearisation.reach else math.inf
-    before = None
-    for tolerance in task.tol / 2 / _TIGHTER ** np.arange(3):
+    before, tolerance = None, task.tol / 2
+    for _ in range(_MOST_PASSES):
         found = Collocation(system, tolerance, factorising, may_factorise)
         try:
             if not found.run():
@@ -65,8 +67,9 @@ def _solve(task: Task, samples: np.ndarray, solution: Solution) -> None:
         else:
             error = (found.error / found.size).max((1, 2))
             doubted = (found.folds > _FEW_FOLDS) | (len(found.past) > few)
-            error = np.where(doubted, np.inf, error)
-        if (error <= task.tol).all():
+            tolerance /= max(error.max() / task.tol / _TIGHTER, 1)  # as what has washed out needs
+            error = np.where(doubted & task.checked, np.inf, error)
+        if (error <= task.tol).all() or not (tolerance := tolerance / _TIGHTER) > _TIGHTEST_PASS:
             break
         before, factorising = found, found.factorising
     met = (error <= task.tol) & (found.peak.max(1) < torch.finfo(solution.u.dtype).max)

@@ -22,7 +22,6 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 TINY = 12  # values, up to which Newton's method has a Jacobian for each node
 _ITERATIONS, _NEWTON_ITERATIONS = 16, 9
 _SLOW = 0.3  # of the first residual; if two iterations leave more, the rest would not suffice
-_BAND = 4  # diagonals on either side, which hold the widest stencil
 _SINGLE = 1e4  # the stiffness up to which factors in float32 are good enough
 
 
@@ -79,15 +78,21 @@ class PanelEquations:
         own, values = self.derivative, u.shape[2]
         jacobian = self.system.jacobian(u[:, :1], self.times[:, :1], self.size)[:, 0]
         stiffness = np.abs(jacobian.diagonal(0, 1, 2)).max() / np.abs(own.shifts).min()
-        kind = np.complex64 if stiffness < _SINGLE else np.complex128
+        single = stiffness < _SINGLE and not self.system.operator.differences
+        kind = np.complex64 if single else np.complex128
+        # With each node's components side by side, the matrix of a local operator is banded.
+        order = np.arange(values).reshape(-1, self.system.nodes).T.ravel()
+        if values > self.system.nodes:
+            jacobian = jacobian[:, order[:, None], order]
         solves = [
             s for pair in zip(jacobian, own.shifts, strict=True) for s in _shifted(*pair, kind)
         ]
 
         def inverse(r: np.ndarray) -> np.ndarray:
             size = np.abs(r).max((1, 2), keepdims=True) + 1e-300  # so that any units suit float32
-            rows = (own.there @ (r / size)).astype(kind).reshape(-1, values)
-            found = np.array([solve(b=row)[0] for solve, row in zip(solves, rows, strict=True)])
+            rows = (own.there @ (r / size)).astype(kind).reshape(-1, values)[:, order]
+            found = np.empty(rows.shape, complex)
+            found[:, order] = [solve(b=row)[0] for solve, row in zip(solves, rows, strict=True)]
             return (own.back @ found.reshape(len(r), -1, values)).real * size
 
         return self._iterated(u, inverse)
@@ -121,9 +126,9 @@ def _shifted(matrix: np.ndarray, shifts: np.ndarray, kind: Any) -> Iterator[Call
     """For each shift, LAPACK's solve with shift + matrix: a banded one where that will do."""
     from scipy.linalg import get_lapack_funcs
 
-    count, reach = len(matrix), _BAND
-    bands = [matrix.diagonal(k) for k in range(reach, -reach - 1, -1)]
-    if count < 8 * reach or sum(map(np.count_nonzero, bands)) < np.count_nonzero(matrix):
+    count, used = len(matrix), (matrix != 0) | (matrix.T != 0)
+    reach = int(((np.arange(count) - used.argmax(1)) * used.any(1)).max(initial=1))
+    if count < 8 * reach:
         factorise, solve = get_lapack_funcs(("getrf", "getrs"), dtype=kind)
         for shift in shifts:
             shifted = np.array(matrix, kind, order="F")
@@ -131,6 +136,7 @@ def _shifted(matrix: np.ndarray, shifts: np.ndarray, kind: Any) -> Iterator[Call
             yield partial(solve, *factorise(shifted, overwrite_a=True)[:2])
         return
     factorise, solve = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=complex)
+    bands = [matrix.diagonal(k) for k in range(reach, -reach - 1, -1)]
     packed = np.zeros((3 * reach + 1, count), complex, order="F")
     for i, band in enumerate(bands):
         packed[reach + i, max(reach - i, 0) :][: len(band)] = band

@@ -9,7 +9,7 @@ from frfno.equations.problem import Problem
 from frfno.memory import laplace
 from frfno.runtime.devices import upload
 from frfno.solver.linear import base_fields
-from frfno.solver.solution import FLOOR, Request, Solution
+from frfno.solver.solution import Request, Solution
 
 # Of the Mittag-Leffler function from its table and evaluated directly, as shares of u0; and of the
 # latter through the worst eigenvectors that the propagator takes.
@@ -42,7 +42,7 @@ def solve(request: Request) -> Solution | None:
                 u = base_fields(part, [posed], direct=direct)[0]
             except ValueError:  # a matrix that cannot be diagonalised
                 return None
-            size = torch.maximum(u.flatten(2).norm(dim=2), FLOOR * first)
+            size = torch.maximum(u.flatten(2).norm(dim=2), request.floor * first)
             error = (bound * first / size).nan_to_num(0).amax(1)
             if float(error.max()) <= tol:
                 break

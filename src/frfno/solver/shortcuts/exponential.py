@@ -20,7 +20,7 @@ from frfno.solver.chunks import in_chunks
 from frfno.solver.implicit.linearisation import must_stay_local
 from frfno.solver.implicit.sweeps import norms
 from frfno.solver.slope import source
-from frfno.solver.solution import FLOOR, NOISE, TIGHTEST_SINGLE, Request, Solution
+from frfno.solver.solution import NOISE, TIGHTEST_SINGLE, Request, Solution
 from frfno.solver.uniform.stability import net_rate
 
 _MOST_STEPS = 1024  # across the horizon, beside those that snapshots add
@@ -157,7 +157,7 @@ def _refine(
         space = space or _space(request[samples], spectral)
         assert space is not None
         u, peak, tail = _integrate(space, spans, steps)
-        size = np.maximum(norms(u.flatten(0, 1)).reshape(len(u), *peak.shape), FLOOR * peak)
+        size = np.maximum(norms(u.flatten(0, 1)).reshape(len(u), *peak.shape), request.floor * peak)
         stable = np.isfinite(size).all((0, 2)) & np.isfinite(peak).all(1)
         going = np.ones(len(samples), bool)
         if before is not None:
@@ -166,6 +166,7 @@ def _refine(
             # Stiffness can lower the order to one, and two errors can agree by chance. So the gap
             # is believed to fall no faster than at order four, and a first gap counts double.
             error = np.where(gap < 0.3, 2 * np.maximum(apart, gap / 1.5**4), 4 * apart)
+            error = error if request.checked else np.minimum(error, apart)
             rounded = ((size < noise * peak.max(1, keepdims=True)) & (peak > 0)).any((0, 2))
             met = stable & (error <= tol) & (tail < RESOLVED) & ~rounded
             solution.put(samples[met], u[:, met], error[met], int(steps.sum()))

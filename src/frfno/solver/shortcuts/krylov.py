@@ -18,7 +18,7 @@ from frfno.memory.base import Memory
 from frfno.runtime.devices import upload
 from frfno.solver.implicit.step import ImplicitStep
 from frfno.solver.implicit.sweeps import norms, spread
-from frfno.solver.solution import FLOOR, Request, Solution
+from frfno.solver.solution import Request, Solution
 
 _LARGEST = 60  # dimension of the space; what needs more is left to time steps
 _MOST_ORDER = 1.5  # above it waves are too little damped for a small space to hold them
@@ -73,7 +73,7 @@ def solve(request: Request) -> Solution | None:
             if grid.lifted or conservative:
                 whole = answers[-1][..., :m] @ basis + lift.flatten(1)[:, None]
                 size = whole.norm(dim=2).cpu().numpy()
-            error = (apart / np.maximum(size, FLOOR * first[:, None] + 1e-300)).max(1)
+            error = (apart / np.maximum(size, request.floor * first[:, None] + 1e-300)).max(1)
             if (met := going & (error <= tol) & (m > 2 + shifts)).any():
                 index = upload(met.nonzero()[0], u0.device)
                 u = (answers[-1][index, :, :m] @ basis[index]).transpose(0, 1)
