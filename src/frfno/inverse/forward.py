@@ -34,7 +34,7 @@ class Experiments:
     def through_solver(
         self, rows: slice, times: np.ndarray, grid: Grid, tol: float, floor: float
     ) -> Forward:
-        """For trials of some `rows` of the experiments, solved on any grid; `floor` as in `solve`."""
+        """For trials of some `rows` of the experiments, on any grid; `floor` as in `solve`."""
         own, forcing = self.problem, self.given["forcing"]
         moved = own if grid == own.grid else own.regridded(grid)
         source = None if forcing is None else Forcing(own, forcing)
