@@ -43,7 +43,7 @@ class Forcing:
                 self._at_once = partial(formula.over, problem.grid, problem.u0.device)
             given = given if formula.is_timed else given()
         self.problem, self.function = problem, given if callable(given) else None
-        self.given, self.tracked = given, False
+        self.given, self.tracked, self._recording = given, False, torch.is_grad_enabled()
         self.surveys: dict[object, Any] = {}
         self._kept: dict[float, Any] = {}
         if self.function is None:
@@ -57,7 +57,15 @@ class Forcing:
 
     def attached(self, t: float | None) -> Fields:
         """The same with its gradient; at no time for a field."""
-        return self._checked(t, self.given if t is None else self.given(t))
+        return self._checked(t, self.given if t is None else self._called([t])[0])
+
+    def _called(self, times: Sequence[float]) -> list[Array]:
+        """The steps record no graph, but any of their times may be the first that asks for one."""
+        with torch.set_grad_enabled(torch.is_grad_enabled() or self._recording > self.tracked):
+            found = [_own(self.given(t)) for t in times]
+            if torch.is_grad_enabled():
+                self.tracked |= any(getattr(value, "requires_grad", False) for value in found)
+        return found
 
     def _checked(self, t: float | None, given: Array) -> Fields:
         name = "forcing" if t is None else f"forcing({t:.6g})"
@@ -75,7 +83,7 @@ class Forcing:
             values = self._at_once(times).detach().to(self.problem.u0.device)
             if bool(values.sum().isfinite()):
                 return values
-        found = [_own(self.function(t)) for t in times]
+        found = self._called(times)
         first = _compact(self._checked(times[0], found[0]))
         if all(type(v) is np.ndarray and v.shape == np.shape(found[0]) for v in found):
             stacked = np.array(found)

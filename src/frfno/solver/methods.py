@@ -48,8 +48,8 @@ def integrate(
     for method in (m for m in _SHORTCUTS if shortcuts and (m is panels or not driven)):
         if (open_ := solution.error > tol).any() and (open_ := open_ & method.suits(posed)).any():
             _try(method, request, open_.nonzero()[0], solution)
-    if driven and tapes is not None and len(request.times):  # what drives it needs the steps now
-        retrace(request, (solution.error <= tol).nonzero()[0], tapes)
+            if method is panels and tapes is not None:  # what drives them needs the steps now
+                retrace(request, (open_ & (solution.error <= tol)).nonzero()[0], tapes)
     if len(samples := (solution.error > tol).nonzero()[0]):
         refinement.solve(refinement.task_for(request, tapes), samples, solution)
     if forcing is None and len(request.times) and not (posed.is_timed() or posed.grid.data):

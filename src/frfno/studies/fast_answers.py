@@ -33,8 +33,8 @@ _EQUATIONS = {name: (f"equation={name}",) for name in (*_SHIPPED.split(), "navie
 def fresh(bench: Bench, settings: tuple[str, ...], count: int, nodes: int) -> Problem:
     """Draws that nothing was trained or chosen on, of the wide family if the settings allow."""
     plan = bench.plan(*settings, experiment="wide")
-    source, data = plan.wide or plan.distribution, bench.config(*settings, experiment="wide").data
-    orders = (data.wide.alpha, data.wide.s) if plan.wide else (data.alpha, data.s)
+    source, data = plan.wide if plan.wide_test else plan.distribution, plan.data
+    orders = (data.wide.alpha, data.wide.s) if plan.wide_test else (data.alpha, data.s)
     grid = source.equation.grid(nodes - (source.equation.walls == "periodic"))
     return source.render(source.independent("fresh", count, *orders), grid).to("cpu", torch.float32)
 

@@ -74,7 +74,7 @@ class System:
         """Of minus the slope at each of some times, by one batch of differences."""
         values = u.shape[2]
         nudge = (self.linearisation.eps / self.nodes) ** 0.5 * (size + (size == 0))
-        nudge = nudge.repeat(self.nodes, 1)[:, None]
+        nudge = nudge.repeat(self.nodes, 1)[:, None] * np.where(u < 0, -1, 1)  # keeps each sign
         moved, posed = u[:, :, None].repeat(values + 1, 2), self.problem
         moved[:, :, range(values), range(values)] += nudge
         if self.timed:
