@@ -100,3 +100,16 @@ def test_the_model_starts_from_two_grids_and_keeps_its_base_fields(train, monkey
         len(calls) == 2 * count
         and metrics(again)["rel_l2_percent"] == metrics(run)["rel_l2_percent"]
     )
+
+
+@pytest.mark.parametrize("waves", [12, 20])
+def test_short_waves_that_leave_long_ones_behind_go_to_a_finer_grid(waves):
+    x = np.linspace(0, 1, 129)
+    wave = 2 * np.outer(np.sin(waves * np.pi * x), np.sin(waves * np.pi * x))
+    given = wave, np.exp(np.outer(np.cos(9 * x), np.sin(7 * x))), 1.0, 0.76
+    equation = frfno.equation("burgers", horizon=0.05)
+    u, info = frfno.load(equation).predict(*given, outside="solve", full_output=True)
+    assert info.route != "two grids from 33"
+    assert relative(u, frfno.solve(equation, *given, check_grid=False)) < 0.02
+    with pytest.warns(frfno.ResolutionWarning, match="double coarse"):
+        frfno.solve(equation, *given, coarse=33)

@@ -30,6 +30,10 @@ from frfno.solver.steady.gradient import attached, wants_gradient
 
 _STEP = 1.5  # the step's weight over the memory's at 1/t; an error that grows like t has 1 to 2
 _ITERATION = 1.0  # the error allowed to the step's iteration, in tolerances
+# The error when all of u₀ is in short waves. N and a varying ν turn those into long ones, which
+# outlive them, so the step finds no trace of the cause.
+_ALL_SHORT = 0.2
+_FADED = 0.02  # of u₀; a u as small may be made of nothing else
 
 
 class TwoGrids:
@@ -84,7 +88,31 @@ class TwoGrids:
                 )
                 fields.append(u), changes.append(change)  # type: ignore[func-returns-value]
                 error = np.maximum(error, left)
-        return replace(found, u=torch.stack(fields)), torch.stack(changes), error
+            u = torch.stack(fields)
+            error = np.maximum(error, self._doubt(u) * (error > 0))
+        return replace(found, u=u), torch.stack(changes), error
+
+    @torch.no_grad()
+    def _doubt(self, u: Tensor) -> np.ndarray:
+        """An error for waves in u₀ of under four coarse nodes; or eight, where u has faded."""
+        problem = self.problem
+        (left,) = download(u.flatten(2).norm(dim=2).amin(0) / problem.u0.flatten(1).norm(dim=1))
+        share = self._lacking(2)
+        if (faded := left < _FADED).any():
+            share = np.where(faded, self._lacking(4), share)
+        exact = problem.equation.is_linear and problem.operator().is_diagonal()
+        return np.where(exact, 0, _ALL_SHORT * share.clip(max=1) ** 4)
+
+    def _lacking(self, times: int) -> np.ndarray:
+        """The share of u₀ that a grid lacks which is so many `times` coarser still."""
+        grid, small = self.problem.grid, self.coarse.grid
+        shape = tuple(
+            fine.nodes if own.nodes == fine.nodes else max(own.intervals // times, 2) + own.ends
+            for fine, own in zip(grid.axes, small.axes, strict=True)
+        )
+        levels, u0 = Levels(grid, replace(small, shape=shape)), grid.interior(self.problem.u0)
+        short = grid.free(u0 - levels.up(levels.down(u0, state=True), state=True))
+        return distance((u0 - short)[None], u0[None], self.problem)
 
     def _step(
         self, small: State, at: Tensor, time: float, tol: float
