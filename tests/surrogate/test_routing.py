@@ -113,3 +113,13 @@ def test_short_waves_that_leave_long_ones_behind_go_to_a_finer_grid(waves):
     assert relative(u, frfno.solve(equation, *given, check_grid=False)) < 0.02
     with pytest.warns(frfno.ResolutionWarning, match="double coarse"):
         frfno.solve(equation, *given, coarse=33)
+
+
+def test_noise_that_lingers_where_nu_is_low_is_warned_of():
+    u0, x = smooth(129)[0], np.linspace(0, 1, 129)
+    noise = np.pad(np.random.default_rng(0).standard_normal((127, 127)), 1)
+    given = u0 + 0.3 * u0.std() * noise, np.where(x[:, None] + 0 * x < 0.5, 0.01, 3), 0.95, 0.4
+    with pytest.warns(frfno.ExtrapolationWarning, match="two grids"):
+        u, info = frfno.load("diffusion").predict(*given, full_output=True)
+    truth = frfno.solve("diffusion", *given, check_grid=False)
+    assert 0.5 < info.error / relative(u, truth) < 2

@@ -33,6 +33,7 @@ _ITERATION = 1.0  # the error allowed to the step's iteration, in tolerances
 # The error when all of u₀ is in short waves. N and a varying ν turn those into long ones, which
 # outlive them, so the step finds no trace of the cause.
 _ALL_SHORT = 0.2
+_SLIGHT = 0.02  # of u, an unseen start that needs no second look
 _FADED = 0.02  # of u₀; a u as small may be made of nothing else
 
 
@@ -135,7 +136,8 @@ class TwoGrids:
                 coarse.grid.interior(self.coarse_forcing.attached(moment)).to(slope)
             )
             pushed = grid.interior(self.forcing.attached(moment)).to(slope)
-        response, left = self._unseen(problem)
+        frozen = self._unseen(problem)
+        left = right_hand_side(frozen, response := base_field(frozen))
         guess = grid.imposed(
             grid.hold(self._up(small) + response, grid.interior(problem.u0))
         ).contiguous()
@@ -172,10 +174,11 @@ class TwoGrids:
             )
         with torch.no_grad():
             error = distance(guess[None], u[None], problem)
+            error = np.maximum(error, _lingering(problem, frozen, response, u))
         return u, u - guess, np.where(solved, error, 1)
 
-    def _unseen(self, problem: Problem) -> tuple[State, State]:
-        """The response of what the coarse grid lacks of the start, and its left side."""
+    def _unseen(self, problem: Problem) -> Problem:
+        """The linear problem at the mean ν for what the coarse grid lacks of the start."""
         grid, coarse = replace(problem.grid, data=None), self.coarse
 
         def lacking(fine: Fields, small: Fields) -> Fields:
@@ -190,7 +193,7 @@ class TwoGrids:
         )
         nu = problem.per_sample(problem.mean_nu()).expand(-1, -1, *grid.shape)
         equation = problem.equation.without_terms()
-        frozen = replace(
+        return replace(
             problem,
             equation=equation,
             grid=grid,
@@ -198,8 +201,17 @@ class TwoGrids:
             rate0=rate,
             nu=nu,
         )
-        response = base_field(frozen)
-        return response, right_hand_side(frozen, response)
+
+
+def _lingering(problem: Problem, frozen: Problem, response: State, u: State) -> np.ndarray:
+    """How much more of the unseen start is left where ν is low. One step cannot bring that back."""
+    nu, size = problem.nu, u.flatten(1).norm(dim=1)
+    if not any(nu.stride()[2:]) or (frozen.u0.flatten(1).norm(dim=1) <= _SLIGHT * size).all():
+        return np.zeros(len(problem))
+    least = 1e-3 * frozen.nu + torch.finfo(nu.dtype).tiny
+    harmonic = 1 / (1 / (nu + least)).mean(problem.grid.dims, keepdim=True)
+    slow = base_field(replace(frozen, nu=harmonic.expand_as(frozen.nu)))
+    return distance((u + slow - response)[None], u[None], problem)
 
 
 def _continued(problem: Problem, slope: State) -> State:
