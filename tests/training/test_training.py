@@ -204,7 +204,7 @@ def test_a_diverged_run_stops_and_keeps_a_good_checkpoint(refused, cache, tmp_pa
         ("optimizer.rate=1", "optimizer.rate"),
         ("optimizer.lr=-1", "optimizer.lr=-1"),
         ("seed=x", "seed='x'"),
-        ("data.alpha=[0.5,1.5]", "(0, 1]"),
+        ("data.alpha=[0.5,2.5]", "(0, 2]"),
         ("model.padding=wide", "fixed or proportional"),
         ("model.width=0", "model.width=0"),
         ("equation.horizon=0", "horizon=0"),

@@ -77,7 +77,7 @@ def _routed(
     if (special := _for_the_network(model, problems)).any():
         index, waiting = upload(special.nonzero()[0], u.device), waiting[~special]
         for i, problem in enumerate(problems):
-            u[i, index] = model.specialist.answer(model.admit(problem[special]))
+            u[i, index] = _narrow(model).answer(model.admit(problem[special]))
     for intervals in _ladder(last, outside):
         limit = WARNED if intervals is None else _ACCEPTED
         solved, found = _surviving(last, waiting, intervals, shares)
@@ -108,16 +108,21 @@ def _routed(
     return list(u), reasons, info
 
 
+def _narrow(model: Predictor) -> Predictor:
+    """The network of the published fields, which for some equations is the only one."""
+    return model if model.specialist is None else model.specialist
+
+
 def _for_the_network(model: Predictor, problems: Sequence[Problem]) -> np.ndarray:
     first = problems[0]
     if (
-        model.specialist is None
+        not model.has_network
         or first.orders is not None
         or first.equation.time_order is not None
         or first.nu.shape[1] > first.equation.coefficients
     ):
         return np.zeros(len(first), bool)
-    trunk, own = model.operator.trunk, model.specialist.ranges
+    trunk, own = model.operator.trunk, _narrow(model).ranges
     each = [ranges.typical(own, ranges.statistics(p.with_coefficients(), trunk)) for p in problems]
     return torch.stack(each).all(0).cpu().numpy()
 
