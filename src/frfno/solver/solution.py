@@ -30,7 +30,7 @@ class Request:
 
     Args:
         stretch: Each sample's own times are `times` multiplied by this; 1 with a forcing.
-        checked: If not, a first pass of few steps is taken on trust.
+        checked: If not, a first pass of few steps is taken on trust, and few others follow.
         floor: In place of `FLOOR`.
     """
 

@@ -44,6 +44,8 @@ _MOST_SINGLE_STEPS, _MOST_SINGLE_CONTRAST = 400, 1e3  # beyond which float32's r
 _UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.2, 1e-3, 40
 _UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
 _FEW_STEPS = 32  # in which errors neither pile up nor grow much, for a pass that is taken on trust
+# For a pilot or a check. On their coarse grids a front can be unstable that is not on the fine one.
+_FEW_PASSES = 3
 _MOST_BREAKDOWNS = 5  # passes that stop at different times, before that is taken for a blow-up
 
 Passes = dict[int, list[tuple[float, int, torch.Tensor]]]  # each sample's levels, steps and results
@@ -119,6 +121,7 @@ class _Sequence:
         stored_level: That of the last pass that finished, which the solution holds; or 0.
         stride: How many times finer that pass was than the one before.
         gap: How far apart their results were.
+        finished: How many passes have.
         breakdowns: The times at which passes could not go on.
     """
 
@@ -130,6 +133,7 @@ class _Sequence:
     stored_level: float = 0.0
     stride: float = 0.0
     gap: float = 0.0
+    finished: int = 0
     breakdowns: tuple[float, ...] = ()
 
 
@@ -216,6 +220,9 @@ def refine(
                     expected, in_space = forecasts[b].errors(one, u[:, j, None], steps, task.tol)
                     solution.in_space.update({} if math.isnan(in_space) else {b: in_space})
                 again = _estimate_error(task, sequence, result, j, apart[:, j], solution, expected)
+                sequence.finished += 1
+                if passes is not None or not task.checked:
+                    again &= sequence.finished < _FEW_PASSES
             else:
                 again = _recover(task, sequence, result, j)
             if again:
