@@ -129,11 +129,13 @@ def _shifted(matrix: np.ndarray, shifts: np.ndarray, kind: Any) -> Iterator[Call
     count, used = len(matrix), (matrix != 0) | (matrix.T != 0)
     reach = int(((np.arange(count) - used.argmax(1)) * used.any(1)).max(initial=1))
     if count < 8 * reach:
-        factorise, solve = get_lapack_funcs(("getrf", "getrs"), dtype=kind)
+        solve = get_lapack_funcs("getrs", dtype=kind)
         for shift in shifts:
             shifted = np.array(matrix, kind, order="F")
             np.fill_diagonal(shifted, shifted.diagonal() + shift)
-            yield partial(solve, *factorise(shifted, overwrite_a=True)[:2])
+            # SciPy's factorisation would wake threads of its own, which then starve torch's.
+            factors, pivots, _ = torch.linalg.lu_factor_ex(torch.from_numpy(shifted))
+            yield partial(solve, factors.numpy(), pivots.numpy() - 1)
         return
     factorise, solve = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=complex)
     bands = [matrix.diagonal(k) for k in range(reach, -reach - 1, -1)]
