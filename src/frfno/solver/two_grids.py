@@ -205,13 +205,15 @@ class TwoGrids:
 
 def _lingering(problem: Problem, frozen: Problem, response: State, u: State) -> np.ndarray:
     """How much more of the unseen start is left where ν is low. One step cannot bring that back."""
-    nu, size = problem.nu, u.flatten(1).norm(dim=1)
-    if not any(nu.stride()[2:]) or (frozen.u0.flatten(1).norm(dim=1) <= _SLIGHT * size).all():
-        return np.zeros(len(problem))
-    least = 1e-3 * frozen.nu + torch.finfo(nu.dtype).tiny
-    harmonic = 1 / (1 / (nu + least)).mean(problem.grid.dims, keepdim=True)
-    slow = base_field(replace(frozen, nu=harmonic.expand_as(frozen.nu)))
-    return distance((u + slow - response)[None], u[None], problem)
+    unseen, size = download(frozen.u0.flatten(1).norm(dim=1), u.flatten(1).norm(dim=1))
+    error, rows = np.zeros(len(problem)), np.flatnonzero(unseen > _SLIGHT * size)
+    if len(rows) and any(problem.nu.stride()[2:]):
+        problem, frozen, index = problem[rows], frozen[rows], upload(rows, u.device)
+        least = 1e-3 * frozen.nu + torch.finfo(frozen.nu.dtype).tiny
+        harmonic = 1 / (1 / (problem.nu + least)).mean(problem.grid.dims, keepdim=True)
+        slow = base_field(replace(frozen, nu=harmonic.expand_as(frozen.nu)))
+        error[rows] = distance((u[index] + slow - response[index])[None], u[index][None], problem)
+    return error
 
 
 def _continued(problem: Problem, slope: State) -> State:
