@@ -42,6 +42,7 @@ _MOST_SINGLE_STEPS, _MOST_SINGLE_CONTRAST = 400, 1e3  # beyond which float32's r
 # control cannot see; the gap, in tolerances, below which u is at rest and has not shaped the mesh;
 # and the most e-folds or radians of a small change that are then followed.
 _UNSEEN_FORCING, _AT_REST, _MOST_TURNS = 0.2, 1e-3, 40
+_BARE = 12  # steps to a level; a u that needs more has shaped the mesh, even if it then settles
 _UNSEEN_JUMP = 2.5  # times the steps, for the response to a jump in such a forcing
 _FEW_STEPS = 32  # in which errors neither pile up nor grow much, for a pass that is taken on trust
 # For a pilot or a check. On their coarse grids a front can be unstable that is not on the fine one.
@@ -264,7 +265,7 @@ def _estimate_error(
             _MOST_REFINEMENT,
             0.9 * task.max_steps / steps,
         )
-        if task.tapes is not None and gap < _AT_REST * tol:
+        if task.tapes is not None and gap < _AT_REST * tol and steps < _BARE * sequence.level:
             lacking = min(_steps_for_a_change(task, sequence.sample), task.max_steps / 2) / steps
             ratio = max(ratio, lacking)
     solution.error[sequence.sample], solution.steps[sequence.sample] = error, steps
