@@ -227,3 +227,15 @@ def test_the_mesh_suits_a_change_of_a_solution_at_rest():
         LINE
     ).backward()
     assert relative(u0.grad, LINE * np.exp(9 - 0.1 * np.pi**2)) < 1e-2
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_front_that_settles_takes_few_steps(tracked):
+    """It is unstable on the pilot's grid, and two passes on the fine one agree as if at rest."""
+    equation = frfno.equation("allen_cahn", rho=300.0, horizon=0.05)
+    x, y = (torch.pi * axis for axis in equation.grid(129).coordinates())
+    u0, nu = x.sin() * (2 * y).sin() / 2, (0.4 * x.cos() * (2 * y).cos()).exp()
+    _, info = frfno.solve(
+        equation, u0.requires_grad_(tracked), nu, 0.7, 0.6, full_output=True, check_grid=False
+    )
+    assert info.error < 1e-3 and info.steps < 120
