@@ -61,10 +61,10 @@ class Forcing:
 
     def _called(self, times: Sequence[float]) -> list[Array]:
         """The steps record no graph, but any of their times may be the first that asks for one."""
-        with torch.set_grad_enabled(torch.is_grad_enabled() or self._recording > self.tracked):
+        watching = torch.is_grad_enabled() or (self._recording and not self.tracked)
+        with torch.set_grad_enabled(watching):
             found = [_own(self.given(t)) for t in times]
-            if torch.is_grad_enabled():
-                self.tracked |= any(getattr(value, "requires_grad", False) for value in found)
+        self.tracked |= watching and any(getattr(value, "requires_grad", False) for value in found)
         return found
 
     def _checked(self, t: float | None, given: Array) -> Fields:

@@ -205,9 +205,11 @@ class TwoGrids:
 
 def _lingering(problem: Problem, frozen: Problem, response: State, u: State) -> np.ndarray:
     """How much more of the unseen start is left where ν is low. One step cannot bring that back."""
+    error = np.zeros(len(problem))
+    if not any(problem.nu.stride()[2:]):
+        return error
     unseen, size = download(frozen.u0.flatten(1).norm(dim=1), u.flatten(1).norm(dim=1))
-    error, rows = np.zeros(len(problem)), np.flatnonzero(unseen > _SLIGHT * size)
-    if len(rows) and any(problem.nu.stride()[2:]):
+    if len(rows := np.flatnonzero(unseen > _SLIGHT * size)):
         problem, frozen, index = problem[rows], frozen[rows], upload(rows, u.device)
         least = 1e-3 * frozen.nu + torch.finfo(frozen.nu.dtype).tiny
         harmonic = 1 / (1 / (problem.nu + least)).mean(problem.grid.dims, keepdim=True)
